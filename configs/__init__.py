@@ -1,0 +1,1 @@
+"""TOML presets and the typed settings they are validated into."""

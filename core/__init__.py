@@ -1,0 +1,1 @@
+"""Physics and statistics on arrays. Knows nothing of Kafka, files or networks."""

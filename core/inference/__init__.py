@@ -1,0 +1,1 @@
+"""From a trigger and whitened strain to weighted samples, evidence and a sky map."""

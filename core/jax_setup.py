@@ -1,0 +1,24 @@
+"""Process-wide JAX settings. Every module that computes with JAX imports ``jax`` from here."""
+
+import os
+from pathlib import Path
+
+# JAX would otherwise claim most of a GPU's memory, leaving none for torch.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+import jax
+import jax.numpy as jnp
+
+__all__ = ["cache_directory", "jax", "jnp"]
+
+
+def cache_directory() -> Path:
+    """Where results that are slow to compute and safe to delete are kept between runs."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "chirpwatch"
+
+
+# A chirp's phase reaches 1e4 rad, beyond what float32 resolves.
+jax.config.update("jax_enable_x64", True)
+if not jax.config.values["jax_compilation_cache_dir"]:
+    jax.config.update("jax_compilation_cache_dir", str(cache_directory() / "jax"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

@@ -1,0 +1,1 @@
+"""The neural proposal: features, flow, simulator, trainer and shipped weights."""

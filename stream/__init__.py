@@ -1,0 +1,1 @@
+"""Everything between the broker and the alert."""

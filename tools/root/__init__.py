@@ -1,0 +1,1 @@
+"""Pre-merger alerts and Bayesian inference for binary neutron stars."""
