@@ -1,0 +1,106 @@
+"""The carrier's phase: PhenomD's three pieces, NRTidal's term and LAL's time origin."""
+
+from math import pi
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from ..jax_setup import jax, jnp
+from ..units import Numeric
+from .calibration import Calibration
+from .inspiral import InspiralPhase, Pair, post_newtonian_phase, tidal_shape, tidal_strength
+from .series import Velocity
+from .trigonometry import arctangent
+
+_INSPIRAL_END = Velocity.from_cube(pi * 0.018, np)
+
+# LAL puts time zero where a natural spline through the whole phase, tides included, at ten
+# frequencies around merger is flat. That slope is a fixed weighted sum of the ten values.
+_KNOTS = np.linspace(0.8, 1.2, 10)
+_SLOPE_WEIGHTS = CubicSpline(_KNOTS, np.eye(10), bc_type="natural")(1.0, nu=1)
+
+
+class _Intermediate(NamedTuple):
+    constant: Numeric
+    delay: Numeric
+    """The factor of v^3."""
+    log: Numeric
+    steep: Numeric
+
+    def at(self, v: Velocity) -> Numeric:
+        line = self.constant + self.delay * v.value**3
+        return line + self.log * v.log + self.steep * v.inverse**9
+
+
+class _Ringdown(NamedTuple):
+    constant: Numeric
+    delay: Numeric
+    inverse: Numeric
+    root: Numeric
+    step: Numeric
+    centre: Numeric
+    sharpness: Numeric
+
+    def at(self, v: Velocity) -> Numeric:
+        omega = v.value**3
+        smooth = self.inverse * v.inverse**3 + self.root * v.value**2 * v.fourth_root
+        step = self.step * arctangent((omega - self.centre) * self.sharpness)
+        return self.constant + self.delay * omega + smooth + step
+
+
+class Phase(NamedTuple):
+    """Per-binary coefficients."""
+
+    inspiral: InspiralPhase
+    intermediate: _Intermediate
+    ringdown: _Ringdown
+    ringdown_start: Numeric
+    tides: Numeric
+    delay: Numeric
+
+    def at(self, v: Velocity) -> Numeric:
+        late = jnp.where(
+            v.value < self.ringdown_start, self.intermediate.at(v), self.ringdown.at(v)
+        )
+        point_mass = jnp.where(v.value < _INSPIRAL_END.value, self.inspiral.at(v), late)
+        return point_mass + self.tides * tidal_shape(v.value) + self.delay * v.value**3
+
+
+def phase_of(pair: Pair, calibration: Calibration) -> Phase:
+    """The binaries lie along one axis."""
+    scaled = {name: fit / pair.eta for name, fit in calibration.fits.items()}
+    series = post_newtonian_phase(pair)
+    fitted = (3 / k * scaled[f"sigma{k - 2}"] / pi ** (k / 3) for k in (3, 4, 5, 6))
+    inspiral = InspiralPhase((*series.powers, *fitted), series.logs)
+    # Joining sets each piece's constant and linear terms, so beta1 and alpha1 drop out.
+    intermediate = _Intermediate(0.0, 0.0, 3 * scaled["beta2"], -(pi**3) / 3 * scaled["beta3"])
+    ringdown = _Ringdown(
+        constant=0.0,
+        delay=0.0,
+        inverse=-pi * scaled["alpha2"],
+        root=4 / 3 / pi**0.75 * scaled["alpha3"],
+        step=scaled["alpha4"],
+        centre=pi * calibration.fits["alpha5"] * calibration.ringing,
+        sharpness=1 / (pi * calibration.damping),
+    )
+    start = Velocity.from_cube(pi / 2 * calibration.ringing, jnp)
+    intermediate = _join(inspiral, intermediate, _INSPIRAL_END)
+    ringdown = _join(intermediate, ringdown, start)
+    phase = Phase(inspiral, intermediate, ringdown, start.value, tidal_strength(pair), 0.0)
+    return _merging_at_zero(phase, pair.merger_omega)
+
+
+_Piece = TypeVar("_Piece", _Intermediate, _Ringdown)
+
+
+def _join(before: InspiralPhase | _Intermediate, after: _Piece, v: Velocity) -> _Piece:
+    """Add the line to ``after`` that makes value and slope continuous at ``v``."""
+    by_log_v = Velocity(v.value, -v.inverse, jnp.ones_like(v.log), v.fourth_root / 4)
+    gap, gap_slope = jax.jvp(lambda at: before.at(at) - after.at(at), (v,), (by_log_v,))
+    return after._replace(constant=gap - gap_slope / 3, delay=gap_slope / 3 * v.inverse**3)
+
+
+def _merging_at_zero(phase: Phase, merger_omega: Numeric) -> Phase:
+    knots = Velocity.from_cube(merger_omega, jnp).times(Velocity.from_cube(_KNOTS[:, None], np))
+    return phase._replace(delay=-(_SLOPE_WEIGHTS @ phase.at(knots)) / merger_omega)
