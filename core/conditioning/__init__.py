@@ -1,6 +1,7 @@
 """From one detector's raw strain to whitened samples, using nothing from the future."""
 
+from .resampling import INPUT_RATES_HZ, TIME_TOLERANCE_NS
 from .settings import ConditioningSettings
 from .whitening import whitening_for
 
-__all__ = ["ConditioningSettings", "whitening_for"]
+__all__ = ["INPUT_RATES_HZ", "TIME_TOLERANCE_NS", "ConditioningSettings", "whitening_for"]

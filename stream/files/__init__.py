@@ -1,0 +1,17 @@
+"""Users' files: strain archives, noise curves, tables and times."""
+
+from .archive import Archive, open_archive
+from .spectra import read_spectrum
+from .tables import Table, read_table, read_text
+from .times import gps_to_ns, parse_time
+
+__all__ = [
+    "Archive",
+    "Table",
+    "gps_to_ns",
+    "open_archive",
+    "parse_time",
+    "read_spectrum",
+    "read_table",
+    "read_text",
+]
