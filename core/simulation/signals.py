@@ -1,0 +1,149 @@
+"""Mergers as LAL makes them: IMRPhenomPv2_NRTidal, with Bilby's conventions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from math import ceil, isfinite
+
+import lal
+import lalsimulation
+import numpy as np
+import scipy.fft
+
+from ..cutoffs import newtonian_frequency_hz, time_to_merger_s
+from ..errors import InputError
+from ..parameters import PARAMETER_NAMES, Binary, component_masses
+from ..priors import intrinsic_of
+from ..snapshot import Whitening
+from ..units import MEGAPARSEC_M, NS_PER_S, REFERENCE_FREQUENCY_HZ, Array
+
+SWITCH_OFF = "switch_off_s"
+"""An injection's optional key: the signal is gone from this long before its merger. 0 is never."""
+
+_FADE_IN = 0.96
+"""A signal fades in from this fraction of its lowest faithful frequency."""
+_FADE_OUT_S = 0.25
+_PADDING_S = 2
+_LIMITS = {
+    "chirp_mass": (0.1, 100),
+    "mass_ratio": (0.05, 1),
+    "a_1": (0, 0.99),
+    "a_2": (0, 0.99),
+    "lambda_1": (0, 1e5),
+    "lambda_2": (0, 1e5),
+    "luminosity_distance": (1e-3, 1e9),
+    "dec": (-np.pi / 2, np.pi / 2),
+    "geocent_time": (0, 2**31 - 1),
+    SWITCH_OFF: (0, 1e6),
+}
+
+
+def checked_injection(injection: Mapping[str, float]) -> dict[str, float]:
+    """The 17 parameters and ``SWITCH_OFF``, as floats that LAL accepts."""
+    if missing := [name for name in PARAMETER_NAMES if name not in injection]:
+        raise InputError(f"an injection lacks {', '.join(missing)}")
+    values = {name: float(injection.get(name, 0.0)) for name in (*PARAMETER_NAMES, SWITCH_OFF)}
+    for name, value in values.items():
+        low, high = _LIMITS.get(name, (-np.inf, np.inf))
+        if not (isfinite(value) and low <= value <= high):
+            raise InputError(f"an injection's {name} is {value:g}, outside [{low:g}, {high:g}]")
+    return values
+
+
+@lru_cache(maxsize=1)  # Every detector asks for the same.
+def lal_polarizations(
+    binary: Binary, f_low_hz: float, f_high_hz: float, step_hz: float
+) -> tuple[Array, Array]:
+    """h_plus and h_cross at 1 Mpc, from 0 Hz to ``f_high_hz`` inclusive, merging at time zero."""
+    masses = [lal.MSUN_SI * mass for mass in component_masses(binary.chirp_mass, binary.mass_ratio)]
+    inclination, *spins = lalsimulation.SimInspiralTransformPrecessingNewInitialConditions(
+        *(binary.theta_jn, binary.phi_jl, binary.tilt_1, binary.tilt_2, binary.phi_12),
+        *(binary.a_1, binary.a_2, *masses, REFERENCE_FREQUENCY_HZ, binary.phase),
+    )
+    tides = lal.CreateDict()
+    lalsimulation.SimInspiralWaveformParamsInsertTidalLambda1(tides, binary.lambda_1)
+    lalsimulation.SimInspiralWaveformParamsInsertTidalLambda2(tides, binary.lambda_2)
+    both = lalsimulation.SimInspiralChooseFDWaveform(
+        *(*masses, *spins, MEGAPARSEC_M, inclination, binary.phase, 0.0, 0.0, 0.0),
+        *(step_hz, f_low_hz, f_high_hz, REFERENCE_FREQUENCY_HZ),
+        *(tides, lalsimulation.IMRPhenomPv2_NRTidal),
+    )
+    count = round(f_high_hz / step_hz) + 1
+    plus, cross = (np.array(each.data.data[:count]) for each in both)
+    return np.pad(plus, (0, count - len(plus))), np.pad(cross, (0, count - len(cross)))
+
+
+def smooth_step(x: Array) -> Array:
+    """Rises from 0 at x <= 0 to 1 at x >= 1."""
+    return np.sin(np.pi / 2 * np.clip(x, 0, 1)) ** 2
+
+
+@dataclass(frozen=True)
+class Signal:
+    """One injection, faithful from ``f_low_hz`` up."""
+
+    parameters: Mapping[str, float]
+    f_low_hz: float
+
+    @classmethod
+    def needed_from(cls, injection: Mapping[str, float], gps: float, f_low_hz: float) -> "Signal":
+        """Leave out what comes before ``gps``, which would take most of the time to compute."""
+        parameters = checked_injection(injection)
+        seconds = max(parameters["geocent_time"] - gps, 0) + _PADDING_S
+        then_hz = 0.97 * float(newtonian_frequency_hz(seconds, parameters["chirp_mass"]))
+        return cls(parameters, max(f_low_hz, then_hz))
+
+    def span_gps(self) -> tuple[float, float]:
+        intrinsic = intrinsic_of({k: np.asarray(v) for k, v in self.parameters.items()})
+        length_s = float(time_to_merger_s(_FADE_IN * self.f_low_hz, intrinsic))
+        merger_gps = self.parameters["geocent_time"]
+        return merger_gps - length_s - _PADDING_S, merger_gps + _PADDING_S
+
+    def render(
+        self, detector: str, origin_ns: int, rate_hz: int, whitening: Whitening | None = None
+    ) -> tuple[int, Array]:
+        """The first sample's index, counted from ``origin_ns``, and the whole signal from there."""
+        start_gps, end_gps = self.span_gps()
+        tail = 0 if whitening is None else len(whitening.taps)
+        count = rate_hz * scipy.fft.next_fast_len(
+            ceil(end_gps - start_gps + tail / rate_hz), real=True
+        )
+        whole_s, part_ns = divmod(origin_ns, NS_PER_S)
+        first = round((start_gps - whole_s - part_ns / NS_PER_S) * rate_hz)
+        merger_s = self.parameters["geocent_time"] - whole_s - part_ns / NS_PER_S - first / rate_hz
+        spectrum = rate_hz * self.spectrum(detector, merger_s, rate_hz / 2, rate_hz / count)
+        if self.parameters[SWITCH_OFF]:
+            left_s = merger_s - self.parameters[SWITCH_OFF] - np.arange(count) / rate_hz
+            fade = smooth_step(left_s / _FADE_OUT_S)
+            spectrum = scipy.fft.rfft(fade * scipy.fft.irfft(spectrum, count))
+        if whitening is not None:
+            # Whitening.response would keep a copy for every length of signal.
+            spectrum *= scipy.fft.rfft(whitening.taps, count)
+        return first, scipy.fft.irfft(spectrum, count)
+
+    def spectrum(self, detector: str, merger_s: float, f_high_hz: float, step_hz: float) -> Array:
+        """Strain per Hz from 0 Hz up, passing the geocentre at ``merger_s``.
+
+        The antenna pattern is that at the merger: the Earth's rotation is left out, as in Bilby.
+        """
+        p = self.parameters
+        binary = Binary(*(p[name] for name in Binary._fields))
+        fade_hz = _FADE_IN * self.f_low_hz
+        plus, cross = lal_polarizations(binary, fade_hz, f_high_hz, step_hz)
+        known = lal.cached_detector_by_prefix[detector]
+        time = lal.LIGOTimeGPS(p["geocent_time"])
+        f_plus, f_cross = lal.ComputeDetAMResponse(
+            known.response, p["ra"], p["dec"], p["psi"], lal.GreenwichMeanSiderealTime(time)
+        )
+        arrival_s = merger_s + lal.TimeDelayFromEarthCenter(known.location, p["ra"], p["dec"], time)
+        frequencies = step_hz * np.arange(len(plus))
+        strain = (f_plus * plus + f_cross * cross) / p["luminosity_distance"]
+        strain *= smooth_step((frequencies - fade_hz) / (self.f_low_hz - fade_hz))
+        return strain * np.exp(-2j * np.pi * frequencies * arrival_s)
+
+
+def add_overlap(target: Array, first: int, samples: Array) -> None:
+    """Add ``samples``, whose first has index ``first`` in ``target``, where the two overlap."""
+    start, stop = max(first, 0), min(first + len(samples), len(target))
+    if start < stop:
+        target[start:stop] += samples[start - first : stop - first]
