@@ -1,0 +1,231 @@
+"""Settings of the streaming service. They live here because ``stream`` imports ``configs``."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Literal
+
+from ..core.detectors import DETECTOR_NAMES
+from ..core.errors import InputError
+
+SECONDS_PER_DAY = 86_400.0
+_ADDRESS = re.compile(r"(\w[\w.-]*|\[[0-9a-fA-F:]+\]):([0-9]{1,5})")
+_TOPIC = re.compile(r"[A-Za-z0-9._-]{1,249}")
+_SECRET_PROPERTY = re.compile(r"password|secret|passphrase|key\.pem|jaas|oauthbearer\.config")
+
+
+def _require_positive(section: str, settings: object, *names: str) -> None:
+    for name in names:
+        if not 0 < getattr(settings, name) < math.inf:
+            raise InputError(f"{section}.{name}: must be positive, got {getattr(settings, name)}")
+
+
+def _require_topics(section: str, settings: object, *names: str) -> None:
+    for name in names:
+        if not _TOPIC.fullmatch(getattr(settings, name)):
+            raise InputError(
+                f"{section}.{name}: {getattr(settings, name)!r} is no Kafka topic name"
+            )
+
+
+def require_detectors(setting: str, names: Iterable[str]) -> None:
+    for name in names:
+        if name not in DETECTOR_NAMES:
+            raise InputError(
+                f"{setting}: unknown detector {name!r}; use {', '.join(DETECTOR_NAMES)}"
+            )
+
+
+@dataclass(frozen=True)
+class BrokerSettings:
+    address: str | None = None
+    """``HOST:PORT``, or several with commas between. None starts the embedded broker."""
+    client: dict[str, str | int | bool] = field(default_factory=dict)
+    """librdkafka properties, passed to every client."""
+    client_from_env: dict[str, str] = field(default_factory=dict)
+    """Secret properties: name -> the environment variable that holds the value."""
+    client_from_file: dict[str, Path] = field(default_factory=dict)
+    """Secret properties: name -> the file that holds the value."""
+
+    def __post_init__(self) -> None:
+        for part in self.address.split(",") if self.address is not None else ():
+            found = _ADDRESS.fullmatch(part.strip())
+            if not found or not 0 < int(found[2]) < 65536:
+                # The text is not repeated: a URL may hold a password.
+                raise InputError("broker address: must have the form HOST:PORT")
+        for name in filter(_SECRET_PROPERTY.search, self.client):
+            raise InputError(
+                f"broker.client: {name} is a secret; name its source in broker.client_from_env "
+                "or broker.client_from_file"
+            )
+
+
+@dataclass(frozen=True)
+class Channel:
+    """Where one detector's data are. ``SourceSettings.channel`` fills in what is left empty."""
+
+    topic: str = ""
+    state_topic: str = ""
+    """Arrow only: a topic holds one data type, so state vectors have their own."""
+    strain_name: str = ""
+    state_name: str = ""
+    strain_id: int = 0
+    state_id: int = 0
+    sample_rate_hz: int = 16384
+    """Arrow only, for messages with no ``sample_rate_hz`` header. Frames state their own."""
+    ready_bits: int | None = None
+    """Bits of the state vector that must all be set for strain to be analysed."""
+    no_injection_bits: int = 0x1E0
+    """Bits that are all set unless a hardware injection is under way."""
+    state: Literal["required", "optional", "ignored"] | None = None
+    """Whether strain that comes with no state vector is dropped, or analysed."""
+
+
+@dataclass(frozen=True)
+class SourceSettings:
+    wire: Literal["arrow", "lldd", "folder"] = "arrow"
+    detectors: tuple[str, ...] = ("H1", "L1", "V1")
+    channels: dict[str, Channel] = field(default_factory=dict)
+    folder: Path | None = None
+    """For ``wire = "folder"``: holds one sub-folder of frames for each detector."""
+    late_timeout_s: float = 2.0
+    """The longest that one detector's data wait for another's."""
+    refill_s: float = 256.0
+    """How far back the broker or folder is read at start-up."""
+    max_lag_s: float = 300.0
+    """Data further than this behind the newest are buffered but not scanned."""
+
+    def __post_init__(self) -> None:
+        require_detectors("source.detectors", self.detectors)
+        require_detectors("source.channels", self.channels)
+        if not self.detectors or len(set(self.detectors)) < len(self.detectors):
+            raise InputError("source.detectors: name at least one detector, and none twice")
+        _require_positive("source", self, "late_timeout_s", "refill_s", "max_lag_s")
+        if self.wire == "folder" and self.folder is None:
+            raise InputError('source.folder: must be given when source.wire is "folder"')
+        for detector in self.channels:
+            section, channel = f"source.channels.{detector}", self.channel(detector)
+            _require_topics(section, channel, "topic", "state_topic")
+            _require_positive(section, channel, "sample_rate_hz")
+            for name in ("strain_id", "state_id", "ready_bits", "no_injection_bits"):
+                if not 0 <= getattr(channel, name) < 2**32:
+                    raise InputError(f"{section}.{name}: must fit 32 unsigned bits")
+
+    def channel(self, detector: str) -> Channel:
+        """The detector's settings, completed with the low-latency conventions of O4."""
+        given, virgo = self.channels.get(detector, Channel()), detector == "V1"
+        strain = "Hrec_hoft_16384Hz" if virgo else "GDS-CALIB_STRAIN_CLEAN"
+        state = "DQ_ANALYSIS_STATE_VECTOR" if virgo else "GDS-CALIB_STATE_VECTOR"
+        ready_bits = 0x403 if virgo else 0x3
+        return replace(
+            given,
+            topic=given.topic or f"chirpwatch.strain.{detector}",
+            state_topic=given.state_topic or f"chirpwatch.state.{detector}",
+            strain_name=f"{detector}:{(given.strain_name or strain).split(':')[-1]}",
+            state_name=f"{detector}:{(given.state_name or state).split(':')[-1]}",
+            ready_bits=ready_bits if given.ready_bits is None else given.ready_bits,
+            state=given.state or ("optional" if virgo else "required"),
+        )
+
+
+@dataclass(frozen=True)
+class FollowSettings:
+    """When a candidate is analysed, and what is published."""
+
+    min_snr: float = 7.0
+    """Network SNR at which a trigger starts inference."""
+    min_log_bayes_factor: float = 5.0
+    significant_far_hz: float = 1 / (30 * SECONDS_PER_DAY)
+    low_significance_far_hz: float = 2 / SECONDS_PER_DAY
+    cutoffs_hz: tuple[float, ...] = (29.0, 32.0, 38.0, 49.0, 56.0)
+    cutoffs_before_merger_s: tuple[float, ...] = (7.0, 5.0, 3.0)
+    """Each is met by the first data that come at least this close to the merger."""
+    retraction_sigma: float = 3.5
+    """By how much the SNR must fall short of its forecast for a retraction."""
+
+    def __post_init__(self) -> None:
+        _require_positive("follow", self, "min_snr", "retraction_sigma")
+        _require_positive("follow", self, "significant_far_hz", "low_significance_far_hz")
+        if self.low_significance_far_hz < self.significant_far_hz:
+            raise InputError("follow.low_significance_far_hz: is below follow.significant_far_hz")
+        for name in ("cutoffs_hz", "cutoffs_before_merger_s"):
+            if not all(0 < cutoff < math.inf for cutoff in getattr(self, name)):
+                raise InputError(f"follow.{name}: every cutoff must be positive")
+
+
+@dataclass(frozen=True)
+class AlertSettings:
+    id_prefix: Literal["MS", "TS", "S"] = "MS"
+    """Listeners may slew telescopes for any id that does not start with M."""
+    avro_topic: str = "igwn.gwalert"
+    json_topic: str = "igwn.gwalert.json"
+    notice_topic: str = "chirpwatch.superevent"
+    """``<group>.<topic>``, as igwn-alert listeners name it."""
+    samples_topic: str = "chirpwatch.samples"
+    counterpart_topic: str = "chirpwatch.counterparts"
+    merger_rate_per_gpc3_yr: float = 320.0
+    max_neutron_star_mass: float = 2.3
+
+    def __post_init__(self) -> None:
+        topics = ("avro_topic", "json_topic", "notice_topic", "samples_topic", "counterpart_topic")
+        _require_topics("alerts", self, *topics)
+        if len({getattr(self, name) for name in topics}) < len(topics):
+            raise InputError("alerts: each kind of message needs a topic of its own")
+        if self.notice_topic.count(".") != 1:
+            raise InputError("alerts.notice_topic: igwn-alert needs <group>.<topic>, with one dot")
+        _require_positive("alerts", self, "merger_rate_per_gpc3_yr", "max_neutron_star_mass")
+
+
+@dataclass(frozen=True)
+class OutsideSettings:
+    """Triggers of other searches, heard through igwn-alert."""
+
+    server: str | None = None
+    """``HOST:PORT``. None listens to nobody."""
+    group: str = "gracedb"
+    topics: tuple[str, ...] = ("superevent",)
+    auth_file: Path | None = None
+    """hop's ``auth.toml``. None connects without credentials."""
+
+    def __post_init__(self) -> None:
+        if self.server is not None and not _ADDRESS.fullmatch(self.server):
+            raise InputError("outside.server: must have the form HOST:PORT")
+        if not self.topics or not all(
+            _TOPIC.fullmatch(name) and "." not in name for name in (self.group, *self.topics)
+        ):
+            raise InputError("outside: group and topics must be Kafka names with no dot")
+
+
+@dataclass(frozen=True)
+class DaemonSettings:
+    out: Path = Path("out")
+    state: Path | None = None
+    """Outbox, event records and background. None means ``<out>/.state``."""
+    device: Literal["cpu", "cuda", "auto"] = "cpu"
+    scan_threads: int = 1
+    inference_threads: int = 1
+    time_budget_s: float = 2.0
+    """Live only: an early warning's inference stops drawing after this long."""
+    final_time_budget_s: float = 10.0
+    worker_timeout_s: float = 60.0
+    """Live only: a worker that has not answered by then is replaced."""
+    log_format: Literal["text", "json"] = "text"
+
+    def __post_init__(self) -> None:
+        _require_positive("daemon", self, "scan_threads", "inference_threads")
+        _require_positive("daemon", self, "time_budget_s", "final_time_budget_s")
+        _require_positive("daemon", self, "worker_timeout_s")
+
+
+@dataclass(frozen=True)
+class MonitorSettings:
+    enabled: bool = True
+    host: str = "127.0.0.1"
+    port: int = 9470
+    """0 takes any free port, which is then logged."""
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.port < 65536:
+            raise InputError(f"monitor.port: must lie between 0 and 65535, got {self.port}")

@@ -1,0 +1,101 @@
+"""Kafka clients with the operator's properties. Secrets go into them and nowhere else."""
+
+import logging
+import os
+from typing import Any
+
+import confluent_kafka
+from confluent_kafka import Consumer, KafkaException, Producer
+
+from ...configs.service import BrokerSettings
+from ...core.errors import InputError
+from ..wire.message import Message
+
+MAX_PUBLISHED_BYTES = 990_000
+"""Kafka's default limit is 1,000,000 bytes in clients, headers included."""
+
+_CONNECT_TIMEOUT_S = 10.0
+
+
+def make_producer(broker: BrokerSettings, **properties: Any) -> Producer:
+    return _make(Producer, broker, {"linger.ms": 0, "enable.idempotence": True} | properties)
+
+
+def make_consumer(broker: BrokerSettings, **properties: Any) -> Consumer:
+    defaults = {
+        "group.id": "chirpwatch",
+        "enable.auto.commit": False,
+        "allow.auto.create.topics": True,
+        "auto.offset.reset": "earliest",
+        "fetch.wait.max.ms": 10,
+        "fetch.error.backoff.ms": 100,
+        "fetch.queue.backoff.ms": 10,
+    }
+    return _make(Consumer, broker, defaults | properties)
+
+
+def require_reachable(client: Producer | Consumer, broker: BrokerSettings) -> None:
+    try:
+        client.list_topics(timeout=_CONNECT_TIMEOUT_S)
+    except KafkaException:
+        raise InputError(
+            f"broker {broker.address}: no answer within {_CONNECT_TIMEOUT_S:.0f} s; "
+            "check the address and any credentials"
+        ) from None
+
+
+def produce(producer: Producer, message: Message, **options: Any) -> None:
+    """Everything goes to partition 0, because only one partition keeps messages in order."""
+    headers: Any = message.headers or None
+    options = {"partition": 0} | options
+    producer.produce(message.topic, message.value, message.key, headers=headers, **options)
+
+
+def message_of(received: confluent_kafka.Message) -> Message:
+    try:
+        headers = {name: value or b"" for name, value in dict(received.headers() or ()).items()}
+    except (UnicodeDecodeError, SystemError):  # a header's name is not UTF-8
+        headers = {}
+    return Message(received.topic() or "", received.value() or b"", headers, received.key())  # type: ignore[arg-type]
+
+
+def _make(kind: Any, broker: BrokerSettings, properties: dict[str, Any]) -> Any:
+    secrets = _read_secrets(broker)
+    logger = logging.Logger("librdkafka")
+    logger.parent = logging.getLogger("chirpwatch")
+    logger.addFilter(lambda record: _redact_record(record, secrets))
+    common = {
+        "bootstrap.servers": broker.address,
+        "socket.nagle.disable": True,
+        "reconnect.backoff.max.ms": 1000,
+        "logger": logger,
+    }
+    try:
+        return kind(common | properties | broker.client | secrets)
+    except KafkaException as error:
+        raise InputError(f"broker.client: {_redact(error.args[0].str(), secrets)}") from None
+
+
+def _read_secrets(broker: BrokerSettings) -> dict[str, str]:
+    secrets = {}
+    for name, variable in broker.client_from_env.items():
+        if variable not in os.environ:
+            raise InputError(f"broker.client_from_env: the variable for {name} is not set")
+        secrets[name] = os.environ[variable]
+    for name, path in broker.client_from_file.items():
+        try:
+            secrets[name] = path.read_text(encoding="utf-8-sig").rstrip("\r\n")
+        except (OSError, UnicodeDecodeError):
+            raise InputError(f"broker.client_from_file: cannot read {path} as text") from None
+    return secrets
+
+
+def _redact(text: str, secrets: dict[str, str]) -> str:
+    for secret in filter(None, secrets.values()):
+        text = text.replace(secret, "[secret]")
+    return text
+
+
+def _redact_record(record: logging.LogRecord, secrets: dict[str, str]) -> bool:
+    record.msg, record.args = _redact(record.getMessage(), secrets), ()
+    return True

@@ -1,0 +1,1 @@
+"""Where strain and requests come from, and how detectors are brought into step."""

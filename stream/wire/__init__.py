@@ -1,0 +1,1 @@
+"""Strain as bytes: Arrakis's Arrow batches and LLDD's sliced frames."""

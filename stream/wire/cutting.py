@@ -1,0 +1,39 @@
+"""Cutting blocks to the 1/16 s grid."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...core.blocks import StrainBlock
+from ...core.units import NS_PER_S, Array
+from .limits import TICK_NS
+
+
+def part_of(block: StrainBlock, start_ns: int, end_ns: int) -> StrainBlock:
+    """The samples between two times. Any that the block does not hold are marked unusable."""
+    if (start_ns, end_ns) == (block.start_ns, block.end_ns):
+        return block
+    rate, held = block.sample_rate_hz, len(block.strain)
+    first = round((start_ns - block.start_ns) * rate / NS_PER_S)
+    index = first + np.arange((end_ns - start_ns) * rate // NS_PER_S)
+    inside = (index >= 0) & (index < held)
+
+    def cut(values: Array) -> Array:
+        return np.where(inside, values[np.clip(index, 0, held - 1)], values.dtype.type(0))
+
+    usable = inside if block.usable is None else cut(block.usable)
+    return replace(
+        block,
+        start_ns=start_ns,
+        strain=cut(block.strain),
+        usable=None if usable.all() else usable,
+        injected=None if block.injected is None else cut(block.injected),
+    )
+
+
+def on_grid(block: StrainBlock, longest_ns: int) -> Iterator[StrainBlock]:
+    """The block, widened to whole ticks, in pieces of at most ``longest_ns``."""
+    start_ns, end_ns = block.start_ns // TICK_NS * TICK_NS, -(-block.end_ns // TICK_NS) * TICK_NS
+    for piece_ns in range(start_ns, end_ns, longest_ns):
+        yield part_of(block, piece_ns, min(piece_ns + longest_ns, end_ns))

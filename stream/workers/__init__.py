@@ -1,0 +1,1 @@
+"""Inference in another process, so that the scan never waits for it."""
