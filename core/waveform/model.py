@@ -14,7 +14,7 @@ from .amplitude import STRAIN_UNIT, amplitude_of
 from .calibration import calibrate
 from .inspiral import Pair, pair_of
 from .phase import phase_of
-from .precession import precession_of
+from .precession import direction, precession_of
 from .series import Velocity
 
 __all__ = ["STRAIN_UNIT", "aligned_amplitude", "aligned_phase", "modes", "polarizations"]
@@ -60,7 +60,7 @@ def modes(binary: Binary, frequencies_hz: Numeric) -> tuple[jax.Array, jax.Array
 
     v = _velocity(pair, frequencies_hz, jnp.float32)
     amplitude = _columns(amplitude_of(pair, calibration), jnp.float32).at(v)
-    amplitude = jnp.where(frequencies_hz == 0, 0, amplitude)
+    amplitude = jnp.where(frequencies_hz.astype(jnp.float32) == 0, 0, amplitude)
     plus, cross = _columns(precession, jnp.float32).twist(amplitude, v)
     grid = (*shape, len(frequencies_hz))
     return phase.reshape(grid), plus.reshape(grid), cross.reshape(grid)
@@ -78,8 +78,8 @@ def _aligned_part(binary: Binary) -> Intrinsic:
     return Intrinsic(
         binary.chirp_mass,
         binary.mass_ratio,
-        binary.a_1 * jnp.cos(binary.tilt_1),
-        binary.a_2 * jnp.cos(binary.tilt_2),
+        binary.a_1 * direction(binary.tilt_1).real,
+        binary.a_2 * direction(binary.tilt_2).real,
         binary.lambda_1,
         binary.lambda_2,
     )
@@ -91,17 +91,12 @@ def _flatten(parameters: _Parameters) -> tuple[_Parameters, tuple[int, ...]]:
 
 
 def _velocity(pair: Pair, frequencies_hz: Numeric, dtype: type = jnp.float64) -> Velocity:
+    frequencies_hz = frequencies_hz.astype(dtype)
     # Zero frequency gets a finite stand-in; its amplitude is zero.
-    frequencies_hz = jnp.where(frequencies_hz == 0, 1, frequencies_hz).astype(jnp.float64)
-    by_frequency = _computed(Velocity.from_cube(frequencies_hz, jnp), dtype)
+    by_frequency = Velocity.from_cube(jnp.where(frequencies_hz == 0, 1, frequencies_hz), jnp)
     return _columns(Velocity.from_cube(pi * pair.mass_s, jnp), dtype).times(by_frequency)
 
 
 def _columns(coefficients: _Tree, dtype: type = jnp.float64) -> _Tree:
     """Per-binary values, ready to broadcast against frequencies."""
-    return jax.tree.map(lambda leaf: leaf[..., None], _computed(coefficients, dtype))
-
-
-def _computed(values: _Tree, dtype: type) -> _Tree:
-    """Keep XLA from recomputing these inside the loop over the whole grid."""
-    return jax.lax.optimization_barrier(jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), values))
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype)[..., None], coefficients)

@@ -94,11 +94,10 @@ class Precession(NamedTuple):
 def precession_of(binary: Binary, pair: Pair) -> Precession:
     eta = pair.eta
     heavy, light = (star.share for star in pair.stars)
-    first = heavy**2 * binary.a_1 * jnp.sin(binary.tilt_1)
-    second = light**2 * binary.a_2 * jnp.sin(binary.tilt_2)
-    across = jnp.sqrt(
-        (first + second * jnp.cos(binary.phi_12)) ** 2 + (second * jnp.sin(binary.phi_12)) ** 2
-    )
+    first = heavy**2 * binary.a_1 * direction(binary.tilt_1).imag
+    second = light**2 * binary.a_2 * direction(binary.tilt_2).imag
+    apart = direction(binary.phi_12)
+    across = jnp.sqrt((first + second * apart.real) ** 2 + (second * apart.imag) ** 2)
     weight = (4 + 3 * heavy / light) / (4 + 3 * light / heavy)
     in_plane = jnp.maximum(jnp.abs(first), weight * jnp.abs(second))
 
@@ -126,10 +125,11 @@ def _orbital_momentum(series: tuple[Numeric, ...], v: Velocity) -> Numeric:
 
 def _view(binary: Binary, user_tilt: _Complex, model_tilt: _Complex) -> _View:
     """The tilts are ``exp(i angle)`` from the orbital to the total angular momentum."""
-    sine = jnp.sin(binary.theta_jn)
-    seen = (-sine * jnp.sin(binary.phi_jl), -sine * jnp.cos(binary.phi_jl))
+    polar, cone = direction(binary.theta_jn), direction(binary.phi_jl)
     # In the frame with the orbital momentum along z and the total in the x-z plane.
-    sight = _rotate_about_y((*seen, jnp.cos(binary.theta_jn)), user_tilt)
+    sight = _rotate_about_y(
+        (-polar.imag * cone.imag, -polar.imag * cone.real, polar.real), user_tilt
+    )
     azimuth = _unit(sight[0], sight[1])
     sin_inclination = sight[0] * azimuth.real + sight[1] * azimuth.imag
     wave_x = (-sight[2] * azimuth.real, -sight[2] * azimuth.imag, sin_inclination)
@@ -141,7 +141,7 @@ def _view(binary: Binary, user_tilt: _Complex, model_tilt: _Complex) -> _View:
     flat_x = _Complex(*wave_x[:2]).times(unturn)
     zeta = _Complex(-flat_x.imag, flat_x.real * cos_theta - wave_x[2] * sin_theta).squared()
 
-    orbit = _Complex(jnp.cos(2 * binary.phase), jnp.sin(2 * binary.phase))
+    orbit = direction(2 * binary.phase)
     common = azimuth.times(unturn).squared().times(_Complex(-orbit.real, -orbit.imag))
     return _View(
         jnp.sqrt(jnp.maximum(1 + cos_theta, 0) / 2),
@@ -189,6 +189,12 @@ def _euler_angles(pair: Pair, in_plane_momentum: Numeric) -> tuple[_Angle, _Angl
         fourth_order + extra.linear,
     )
     return alpha, extra
+
+
+def direction(angle: Numeric) -> _Complex:
+    """``exp(i angle)`` in float64. XLA repeats a sine at each use, but keeps a quotient."""
+    tangent = jnp.tan(angle / 2)
+    return _Complex((1 - tangent**2) / (1 + tangent**2), 2 * tangent / (1 + tangent**2))
 
 
 def _polar(size: Numeric, angle: Numeric) -> _Complex:
