@@ -1,0 +1,64 @@
+"""Finding loud transients in whitened samples, and how far they reach.
+
+A sample is judged in several low-pass bands, against the level of the second before it. A chirp
+swells too slowly to stand out from its own past, however loud it is.
+"""
+
+from functools import cache
+
+import numpy as np
+import scipy.signal
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..snapshot import SAMPLE_RATE_HZ
+from ..units import Array
+
+CONTEXT = SAMPLE_RATE_HZ
+"""How many samples set the level."""
+
+_BLOCK = SAMPLE_RATE_HZ // 8
+_CUTOFFS_HZ = (64, 128, 256)
+_EXCESS_POWER = 3.0
+"""A glitch reaches as far as its band holds this many times the usual power."""
+
+
+class GlitchFinder:
+    def __init__(self, band_hz: tuple[float, float]) -> None:
+        low, high = band_hz
+        self._sections = [_lowpass(cutoff) for cutoff in _CUTOFFS_HZ if 1.5 * low < cutoff < high]
+        frequencies = np.linspace(0.9 * low, high, 1000)
+        gains = [
+            np.abs(scipy.signal.sosfreqz(sections, frequencies, fs=SAMPLE_RATE_HZ)[1]) ** 2
+            for sections in self._sections
+        ]
+        shares = [np.trapezoid(gain, frequencies) for gain in [*gains, np.ones_like(frequencies)]]
+        self._variances = np.array(shares)[:, None] / (SAMPLE_RATE_HZ / 2)
+
+    def power(self, white: Array) -> Array:
+        """Squared amplitude, one on average in the assumed noise. Shape (bands, samples)."""
+        bands = [scipy.signal.sosfilt(sections, white) for sections in self._sections]
+        return np.square([*bands, white]) / self._variances
+
+    def power_and_level(self, white: Array) -> tuple[Array, Array]:
+        """With it the usual power just before each sample; for the first, that of the start."""
+        power = self.power(white)
+        n_blocks = max(len(white) // _BLOCK, 1)
+        blocks = power[:, : n_blocks * _BLOCK].reshape(len(power), n_blocks, -1).mean(axis=2)
+        span = min(CONTEXT // _BLOCK, n_blocks)
+        medians = np.sort(sliding_window_view(blocks, span, axis=1))[..., (span - 1) // 2]
+        before = np.maximum(np.arange(-(-len(white) // _BLOCK)) - span, 0)
+        level = np.repeat(np.maximum(medians[:, before], 1), _BLOCK, axis=1)
+        return power, level[:, : len(white)]
+
+
+def reach(relative_power: Array) -> int:
+    """How many of the first samples, in any band, are best explained as part of a glitch."""
+    gain = np.cumsum(relative_power - _EXCESS_POWER, axis=1)
+    if gain.shape[1] == 0:
+        return 0
+    return int(np.where(gain.max(axis=1) > 0, gain.argmax(axis=1) + 1, 0).max())
+
+
+@cache
+def _lowpass(cutoff_hz: float) -> Array:
+    return scipy.signal.butter(4, cutoff_hz, fs=SAMPLE_RATE_HZ, output="sos")

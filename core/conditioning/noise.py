@@ -1,0 +1,132 @@
+"""What the noise is taken to be, and when that changes.
+
+Each change makes the window be whitened again and the scan rebuild its caches, so a new estimate
+replaces the old only if it rests on much more data or really differs.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+import scipy.fft
+import scipy.signal
+
+from ..snapshot import SAMPLE_RATE_HZ, Whitening
+from ..spectrum import Spectrum
+from ..units import Array
+from .estimation import Estimate
+from .resampling import Passband
+from .whitening import DESIGN_HZ, whitening_taps
+
+NOISY_LEVEL = 2.0
+"""A second with this many times the assumed noise power is not analysed."""
+
+_FRAME = SAMPLE_RATE_HZ // 8
+_FRAME_WINDOW = np.sin(np.pi * np.arange(_FRAME) / _FRAME) ** 2 / np.sqrt(3 / 8 * _FRAME)
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseModel:
+    spectrum: Spectrum
+    band_hz: tuple[float, float]
+    passband: Passband
+    data_s: float | None = None
+    """How much strain it was estimated from; None if it was given."""
+    scale: float = 1.0
+    """What a given spectrum is multiplied by, while the data are far noisier."""
+
+    @cached_property
+    def taps(self) -> Array:
+        """Of the filter that follows the resampler."""
+        psd = self.scale * self.spectrum.at(DESIGN_HZ)
+        if self.data_s is None:
+            # Just above the band the resampler mirrors lines about its Nyquist frequency.
+            nyquist = SAMPLE_RATE_HZ / 2 / self.passband.stretch
+            near = np.abs(DESIGN_HZ - nyquist) < nyquist - self.passband.top_hz
+            psd[near] += self.scale * self.spectrum.at(2 * nyquist - DESIGN_HZ[near])
+        return whitening_taps(psd, self.band_hz)
+
+    @cached_property
+    def whitening(self) -> Whitening:
+        return Whitening(scipy.signal.fftconvolve(self.taps, self.passband.taps), self.band_hz)
+
+    @cached_property
+    def range_mpc(self) -> float:
+        return self.spectrum.range_mpc(self.band_hz) / float(np.sqrt(self.scale))
+
+    def is_outdone_by(self, estimate: Estimate) -> bool:
+        assert self.data_s is not None
+        if estimate.data_s >= (1.2 if self.data_s < 32 else 2) * self.data_s:
+            return True
+        low, high = self.band_hz
+        # The lowest octaves count little in the end, but they are all an early warning has.
+        return (
+            self.band_differs(estimate.band_hz)
+            or self._misfit(estimate.spectrum, low, high) > 0.03
+            or self._misfit(estimate.spectrum, low, min(2.5 * low, high)) > 0.08
+        )
+
+    def band_differs(self, band_hz: tuple[float, float]) -> bool:
+        return not np.allclose(band_hz, self.band_hz, rtol=0.05)
+
+    def rescaled(self, level: float) -> "NoiseModel":
+        """A given spectrum is raised to the data's level, but never lowered."""
+        scale = self.scale * level if self.scale * level > 0.9 * NOISY_LEVEL else 1.0
+        return self if scale == self.scale else replace(self, scale=scale)
+
+    def disagreement(self, measured: Spectrum) -> str | None:
+        """The octave in which the data are furthest from the spectrum, if they are far."""
+        low, high = self.band_hz
+        edges = np.geomspace(low, high, round(np.log2(high / low)) + 1)
+        ratios = {}
+        for first, last in pairwise(edges):
+            # At the estimate's resolution lines look broader than they may be, hence the median.
+            frequencies = np.linspace(first, last, 200)
+            ratio = measured.at(frequencies) / self.spectrum.at(frequencies)
+            ratios[first, last] = max(float(np.median(ratio)), 1e-30)
+        (first, last), worst = max(ratios.items(), key=lambda item: abs(np.log(item[1])))
+        if 0.5 < worst < 2:
+            return None
+        return (
+            f"from {first:.0f} to {last:.0f} Hz the noise power is {worst:.2g} times the given PSD"
+        )
+
+    def _misfit(self, measured: Spectrum, low: float, high: float) -> float:
+        """About the fraction of a chirp's squared SNR that is lost, or falsely gained."""
+        frequencies = np.linspace(low, high, 8000)
+        psd = measured.at(frequencies)
+        weights, ratio = frequencies ** (-7 / 3) / psd, psd / self.spectrum.at(frequencies)
+        mean = np.average(ratio, weights=weights)
+        return float(np.average((ratio / mean - 1) ** 2, weights=weights) + abs(mean - 1) / 3)
+
+
+def noise_levels(white: Array, valid: Array, band_hz: tuple[float, float]) -> Array:
+    """Noise power over the assumed, in each second begun; zero where too little is valid.
+
+    The median of a spectrogram, so that no chirp or glitch moves it. Good to about 10%.
+    """
+    padding = (0, -len(white) % SAMPLE_RATE_HZ)
+    shape = (-1, SAMPLE_RATE_HZ // _FRAME, _FRAME)
+    frames, whole = np.pad(white, padding).reshape(shape), np.pad(valid, padding).reshape(shape)
+    frequencies = scipy.fft.rfftfreq(_FRAME, 1 / SAMPLE_RATE_HZ)
+    low, high = band_hz
+    inside = (frequencies >= low + 4) & (frequencies <= max(min(high, low + 320), low + 16))
+    power = np.abs(scipy.fft.rfft(frames * _FRAME_WINDOW)[..., inside]) ** 2
+    return np.array(
+        [
+            np.median(pixels[counted]) / np.log(2) if counted.sum() >= 3 else 0.0
+            for pixels, counted in zip(power, whole.all(axis=2), strict=True)
+        ]
+    )
+
+
+def level_jump(levels: Array) -> tuple[int, float] | None:
+    """For how many of the last seconds the level has been clearly off, and what it was."""
+    for seconds, factor in [(3, 1.8), (12, 1.2)]:
+        recent = levels[-seconds:]
+        if len(recent) < seconds or not recent.all():
+            continue
+        if recent.min() > factor or recent.max() < 1 / factor:
+            return seconds, float(np.median(recent))
+    return None
