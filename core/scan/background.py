@@ -1,0 +1,72 @@
+"""False-alarm rates of one cutoff and set of detectors, from the ranks of its time slides."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..units import Array
+from .settings import MONTH_S
+
+N_BINS = 2500
+_LOWEST_RANK = -20.0
+_BIN_WIDTH = 0.1
+
+_COUNTABLE = 24
+"""Fewer slid triggers than this may all stem from one peak, so they are not simply counted."""
+
+_TAIL_SLOPE = 1.0
+"""The rank is a log likelihood ratio, so noise thins out by at least one e-fold a unit."""
+
+_MODEL_RATE_HZ = 1.0
+"""The model's rate at rank zero."""
+
+COLD_START_S = 300.0
+"""Until this much data have been seen, no rate below the model's is claimed."""
+
+
+@dataclass(eq=False)
+class Background:
+    """A histogram of the highest rank in each stride of each slide."""
+
+    counts: Array = field(default_factory=lambda: np.zeros(N_BINS))
+    seconds: Array = field(default_factory=lambda: np.zeros(2))
+    """Of data, and of slides."""
+
+    def add(self, ranks: Array, span_s: float, sign: int = 1) -> None:
+        np.add.at(self.counts, _bin(ranks), sign)
+        self.seconds += sign * span_s * np.array([1, len(ranks)])
+        if sign < 0:
+            np.maximum(self.counts, 0, out=self.counts)
+            np.maximum(self.seconds, 0, out=self.seconds)
+        elif self.seconds[0] > MONTH_S:
+            # Detectors change, so old data fade.
+            self.counts *= 0.9
+            self.seconds *= 0.9
+
+    def rate_hz(self, rank: float, single_detector: bool) -> tuple[float, str]:
+        """How often noise reaches ``rank``, and the name of the method that says so."""
+        measured_hz, counted = self._measured_hz(rank)
+        if single_detector or self.seconds[0] < COLD_START_S:
+            model_hz = _MODEL_RATE_HZ * math.exp(-_TAIL_SLOPE * max(rank, 0.0))
+            method = "single_detector" if single_detector else "cold_start"
+            return max(measured_hz, model_hz), method
+        return measured_hz, "slides" if counted else "extrapolated"
+
+    def _measured_hz(self, rank: float) -> tuple[float, bool]:
+        at_least = np.cumsum(self.counts[::-1])[::-1]
+        own = int(_bin(np.array(rank)))
+        if at_least[0] == 0 or self.seconds[1] == 0:
+            return 0.0, False
+        if at_least[own] >= _COUNTABLE:
+            return float(at_least[own] / self.seconds[1]), True
+        # The lowest exponential that passes over all of the sparse tail, a lone glitch included.
+        first = np.count_nonzero(at_least >= min(_COUNTABLE, at_least[0])) - 1
+        bins = np.arange(min(first, own), own + 1)
+        below = np.maximum(rank - (_LOWEST_RANK + (bins + 1) * _BIN_WIDTH), 0)
+        count = np.max(at_least[bins] * np.exp(-_TAIL_SLOPE * below))
+        return float(count / self.seconds[1]), False
+
+
+def _bin(ranks: Array) -> Array:
+    return np.clip((ranks - _LOWEST_RANK) / _BIN_WIDTH, 0, N_BINS - 1).astype(int)

@@ -1,0 +1,127 @@
+"""Every chirp's phase as a few coefficients times fixed functions of frequency."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.interpolate
+import scipy.linalg
+
+from ...parameters import Intrinsic
+from ...priors import Prior, intrinsic_of
+from ...units import SOLAR_MASS_S, Array
+from ...waveform import aligned_amplitude, aligned_phase
+
+TOP_HZ = 768.0
+"""Where templates end. Less than 1% of the SNR lies above."""
+
+TIME_ROW = 1
+"""The basis function ``2 pi f``, whose coefficient is a delay in seconds. Row 0 is constant."""
+
+_CHIRP_FUNCTIONS = 8
+_DRAWS_PER_SECOND = 16_000
+"""Prior draws for each second by which the prior's chirps differ in duration from 30 Hz."""
+_DRAW_LIMITS = (2**16, 2**21)
+_CHUNK = 2**14
+
+
+@dataclass(frozen=True, eq=False)
+class PhaseBasis:
+    """``h(f) = amplitude * exp(-1j * coefficients @ functions)``, to about 0.01 rad."""
+
+    frequencies_hz: Array
+    functions: Array
+    """Shape (coefficients, frequencies)."""
+    amplitude: Array
+    """One shape serves all templates; it is 1 at 100 Hz."""
+
+    def phase(self, frequencies_hz: Array) -> Array:
+        return self._spline(self._clipped(frequencies_hz))
+
+    def track(self, frequencies_hz: Array) -> Array:
+        """The functions that give the time in seconds at which a chirp passes each frequency."""
+        return self._spline(self._clipped(frequencies_hz), 1) / (2 * np.pi)
+
+    def amplitude_at(self, frequencies_hz: Array) -> Array:
+        return np.interp(frequencies_hz, self.frequencies_hz, self.amplitude, left=0, right=0)
+
+    def reference_weight(self) -> Array:
+        """Squared SNR for each of ``frequencies_hz``, in the noise that banks are laid out for."""
+        return _reference_weight(self.frequencies_hz, self.amplitude)
+
+    def _clipped(self, frequencies_hz: Array) -> Array:
+        return np.clip(frequencies_hz, self.frequencies_hz[0], self.frequencies_hz[-1])
+
+    @cached_property
+    def _spline(self) -> scipy.interpolate.CubicSpline:
+        return scipy.interpolate.CubicSpline(self.frequencies_hz, self.functions, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """Draws from the prior, by rising chirp mass and evenly spread in duration."""
+
+    parameters: Array
+    """Shape (draws, 6), in the order of ``Intrinsic``."""
+    weight: Array
+    """Prior probability; sums to 1."""
+    coefficients: Array
+    """Of the phase, for a merger at time zero."""
+
+
+def newtonian_duration_s(frequency_hz: float, chirp_mass: Array) -> Array:
+    return 5 / 256 * (SOLAR_MASS_S * chirp_mass) ** (-5 / 3) * (np.pi * frequency_hz) ** (-8 / 3)
+
+
+def draw_pool(prior: Prior, f_low_hz: float) -> tuple[PhaseBasis, Pool]:
+    """The same draws every time."""
+    parameters, weight = _draw(prior, np.random.default_rng(0))
+    basis = _fit_basis(parameters[:: len(parameters) // 256][:256], f_low_hz)
+    # The phase at as many well-chosen frequencies as there are functions fixes the coefficients.
+    orthonormal = np.linalg.qr(basis.functions.T)[0].T
+    nodes = scipy.linalg.qr(orthonormal, pivoting=True)[2][: len(orthonormal)]
+    inverse = np.linalg.inv(basis.functions[:, nodes])
+    coefficients = [
+        np.asarray(aligned_phase(Intrinsic(*chunk.T), basis.frequencies_hz[nodes])) @ inverse
+        for chunk in parameters.reshape(-1, _CHUNK, 6)
+    ]
+    return basis, Pool(parameters, weight, np.concatenate(coefficients))
+
+
+def _draw(prior: Prior, rng: np.random.Generator) -> tuple[Array, Array]:
+    grid = np.linspace(*prior.chirp_mass, 4001)
+    allowed = grid[np.less(*prior.mass_ratio_bounds(grid))][[0, -1]]
+    spread_s = np.ptp(newtonian_duration_s(30.0, allowed))
+    count = int(np.clip(_DRAWS_PER_SECOND * spread_s, *_DRAW_LIMITS)) // _CHUNK * _CHUNK
+    chirp_mass = np.linspace(*allowed ** (-5 / 3), count) ** (-3 / 5)
+    low, high = (np.interp(chirp_mass, grid, bound) for bound in prior.mass_ratio_bounds(grid))
+    mass_ratio = rng.uniform(low, high)
+    # Spins and tides do not depend on the masses, so one batch of them is shuffled and reused.
+    others = np.stack(intrinsic_of(prior.sample(_CHUNK, rng))[2:])
+    others = np.stack([column[rng.integers(_CHUNK, size=count)] for column in others])
+    weight = np.exp(prior.log_mass_density(chirp_mass, mass_ratio))
+    weight = np.maximum(weight * (high - low) * chirp_mass ** (8 / 3), 1e-12)
+    return np.column_stack([chirp_mass, mass_ratio, *others]), weight / weight.sum()
+
+
+def _fit_basis(parameters: Array, f_low_hz: float) -> PhaseBasis:
+    frequencies = np.geomspace(f_low_hz, TOP_HZ, 640)
+    chirps = Intrinsic(*parameters.T)
+    amplitudes = np.asarray(aligned_amplitude(chirps, frequencies))
+    amplitude = np.mean(amplitudes / amplitudes[:, :1], axis=0)
+    amplitude /= np.interp(100.0, frequencies, amplitude)
+
+    root = np.sqrt(_reference_weight(frequencies, amplitude) + 1e-5)
+    linear = np.stack([np.ones_like(frequencies), 2 * np.pi * frequencies])
+    span = np.linalg.qr((linear * root).T)[0]
+    phases = np.asarray(aligned_phase(chirps, frequencies)) * root
+    modes = np.linalg.svd(phases - phases @ span @ span.T, full_matrices=False)[2]
+    return PhaseBasis(frequencies, np.vstack([linear, modes[:_CHIRP_FUNCTIONS] / root]), amplitude)
+
+
+def _reference_weight(frequencies_hz: Array, amplitude: Array) -> Array:
+    """A blend of noise like Advanced LIGO's design with noise like its second observing run."""
+    design = 1 + (52 / frequencies_hz) ** 3.4 + (frequencies_hz / 900) ** 2
+    early = 1 + (65 / frequencies_hz) ** 5 + (frequencies_hz / 450) ** 2
+    weights = amplitude**2 * np.gradient(frequencies_hz) / np.stack([design, early])
+    return np.array([0.7, 0.3]) @ (weights / weights.sum(axis=1, keepdims=True))

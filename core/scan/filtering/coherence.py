@@ -1,0 +1,212 @@
+"""Third stage: each peak against the other detectors, at zero lag and in time slides.
+
+The evidence is integrated over sky position, orientation, distance and phase, as in the coherent
+score of Olsen et al. (arXiv:2201.02252), but for one pair of detectors at a time: given the peak in
+detector A, a source predicts the SNR ``r z_A`` in B at some delay, and B multiplies the evidence by
+
+    mean over sources of (1 + |r|^2)^(3/2) exp((|z_B|^2 - |z_B - r z_A|^2 / (1 + |r|^2)) / 2).
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import torch
+
+from ...detectors import light_travel_time_s, response
+from ...units import Array
+from .fine import Peaks, parabolic_peak
+from .plan import MIN_POWER_SHARE, Plan
+from .quality import band_members, reweighted_square
+from .segment import Segment
+
+SLIDES = 24
+
+GAUSSIAN_UP_TO_SNR = 7.5
+"""Above this, one detector's noise is taken to be glitches, which thin out more slowly..."""
+
+GLITCH_SLOPE = 4.0
+"""...by this many e-folds per unit of reweighted SNR."""
+
+_LOG_DISSENT = -4.0
+"""The most that one detector can count against a signal; its data or calibration may be bad."""
+
+
+@dataclass(frozen=True)
+class Ranked:
+    """One row a peak."""
+
+    rank: Array
+    """Shape (peaks, 1 + SLIDES), zero lag first."""
+    snr: Array
+    """Shape (peaks, detectors), at zero lag; NaN for a detector with no data on the track."""
+    support: Array
+    """What the other detectors add to the rank at zero lag."""
+
+
+@dataclass(frozen=True)
+class _Sources:
+    """Sources as loud as one another in detector A, in groups of similar delay to B."""
+
+    delay: Array
+    """Of each group, in samples."""
+    ratio: Array
+    """Complex response of B over that of A. Shape (groups, sources)."""
+    log_weight: Array
+
+
+class CoherentRanker:
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        duration_s = plan.effort.series_s
+        self._rate_hz = 2 ** math.ceil(math.log2(max(plan.top_hz + 1, 16 * plan.bandwidth_hz)))
+        nearest_s, furthest_s = plan.effort.slide_range_s
+        self._zero_lag = round((duration_s + furthest_s) / 2 * self._rate_hz)
+        self._slides = -np.rint(np.linspace(nearest_s, furthest_s, SLIDES) * self._rate_hz)
+        self._width_hz = math.ceil(plan.top_hz)
+        self._intervals = plan.interval_of(np.arange(self._width_hz * duration_s) / duration_s)
+
+    def rank(self, segment: Segment, data: torch.Tensor, peaks: Peaks, drift: Array) -> Ranked:
+        plan, n_detectors = self._plan, len(segment.detectors)
+        snr = np.full((len(peaks.snr), n_detectors), np.nan)
+        snr[np.arange(len(snr)), peaks.detector] = np.abs(peaks.snr)
+        evidence = np.zeros((len(snr), n_detectors, 1 + SLIDES))
+        peak, other = np.nonzero(peaks.detector[:, None] != np.arange(n_detectors))
+        if len(peak):
+            evidence[peak, other], snr[peak, other] = self._pairs(
+                segment, data, peaks[peak], other, drift
+            )
+        support = _with_glitches(evidence).sum(axis=1)
+
+        whole = plan.whole_power(segment).sum()
+        network_square = peaks.trusted_square[:, None] + 2 * np.maximum(evidence, 0).sum(axis=1)
+        own = (
+            _with_glitches(peaks.trusted_square / 2)
+            + plan.bank.log_weight[peaks.template]
+            + 1.5 * np.log(peaks.power / drift[peaks.detector] / whole)
+            - math.log(2 * math.pi * plan.bandwidth_hz)
+        )
+        # Loud sources are rare (SNR^-4), and their time and phase are each confined to 1 / SNR.
+        rarity = -3 * np.log(np.maximum(network_square, 16) / 64)
+        return Ranked(own[:, None] + support + rarity, snr, support[:, 0])
+
+    def _pairs(
+        self, segment: Segment, data: torch.Tensor, peaks: Peaks, other: Array, drift: Array
+    ) -> tuple[Array, Array]:
+        """Log evidence from one other detector for each peak and slide, and its zero-lag SNR."""
+        plan, names = self._plan, segment.detectors
+        # Each detector runs through the slides in its own order, so no two stay in step.
+        lags = np.stack([[0, *np.roll(self._slides, 7 * index)] for index in other]).astype(int)
+        coefficients = plan.bank.coefficients[peaks.template]
+        power = np.zeros((*lags.shape, len(plan.edges_hz) - 1))
+        for index in np.unique(other):
+            own = other == index
+            times_s = peaks.time_s[own, None] + lags[own] / self._rate_hz
+            power[own] = plan.power(segment, index, coefficients[own], peaks.cell[own], times_s)
+        total = power.sum(axis=-1)
+        present = total > MIN_POWER_SHARE * plan.whole_power(segment)[other, None]
+        total = np.where(present, total, np.inf)
+        members = band_members(power[:, 0], plan.effort.chi_squared_bands)
+        series = self._band_series(data, peaks, other, members)
+
+        pairs = [(names[a], names[b]) for a, b in zip(peaks.detector, other, strict=True)]
+        sources = [_sources(*pair, self._rate_hz, plan.mean_hz) for pair in pairs]
+        samples = self._zero_lag + lags[..., None] + np.stack([s.delay for s in sources])[:, None]
+        wanted = plan.tensor(samples).flatten(1)[:, None].expand(-1, series.shape[1], -1)
+        overlaps = (
+            series.gather(2, wanted).cpu().numpy().reshape(len(other), -1, *samples.shape[1:])
+        )
+        overlaps *= drift[other, None, None, None].astype(np.float32) ** -0.5
+        trusted = reweighted_square(
+            overlaps.swapaxes(0, 1), (power @ members).transpose(2, 0, 1)[..., None]
+        )
+        relative_power = total[:, 0] / drift[other] / (peaks.power / drift[peaks.detector])
+        evidence = self._integrate(
+            _with_modulus(peaks.snr, peaks.trusted_square),
+            _with_modulus(overlaps.sum(axis=1), trusted),
+            np.sqrt(np.where(present[:, 0], relative_power, 0)),
+            sources,
+        )
+        heights = [self._height(rows, *pair) for rows, pair in zip(series, pairs, strict=True)]
+        return (
+            np.where(present & present[:, :1], np.logaddexp(evidence, _LOG_DISSENT), 0),
+            np.where(present[:, 0], np.sqrt(heights / total[:, 0]), np.nan),
+        )
+
+    def _band_series(
+        self, data: torch.Tensor, peaks: Peaks, other: Array, members: Array
+    ) -> torch.Tensor:
+        """Each chi-squared band's overlap against time. Shape (pairs, bands, samples)."""
+        plan, duration_s = self._plan, self._plan.effort.series_s
+        origin_s = peaks.time_s - self._zero_lag / self._rate_hz
+        dechirped = plan.dechirpers(plan.bank.coefficients[peaks.template], peaks.cell, origin_s)
+        dechirped *= data[plan.tensor(other)]
+        collapsed = plan.bands.collapse(dechirped, duration_s, 0, self._width_hz) / duration_s
+        band = plan.tensor(members.argmax(axis=-1)[:, None, self._intervals])
+        split = collapsed.new_zeros((len(other), members.shape[-1], self._rate_hz * duration_s))
+        return torch.fft.ifft(split.scatter_(1, band, collapsed[:, None]), norm="forward")
+
+    def _height(self, band_series: torch.Tensor, first: str, second: str) -> float:
+        """The highest squared overlap within the light travel time of zero lag."""
+        reach = math.ceil(light_travel_time_s(first, second) * self._rate_hz) + 1
+        nearby = band_series[:, self._zero_lag - reach : self._zero_lag + reach + 1]
+        return float(parabolic_peak(nearby.sum(0).abs().square().cpu().numpy())[0])
+
+    def _integrate(self, own: Array, other: Array, gain: Array, sources: list[_Sources]) -> Array:
+        """The module's formula. Shapes (pairs,), (pairs, slides, groups) give (pairs, slides)."""
+        ratio = gain[:, None, None] * np.stack([s.ratio for s in sources])
+        predicted = ratio * own[:, None, None]
+        growth = 1 + np.abs(ratio) ** 2
+        constant = np.stack([s.log_weight for s in sources]) + 1.5 * np.log(growth)
+        constant -= np.abs(predicted) ** 2 / (2 * growth)
+        terms = [(1 - 1 / growth) / 2, predicted.real / growth, predicted.imag / growth, constant]
+        other = other.swapaxes(1, 2)
+        features = [other.real**2 + other.imag**2, other.real, other.imag, np.ones(other.shape)]
+        exponent = self._plan.tensor(np.stack(features, axis=-1, dtype=np.float32)) @ (
+            self._plan.tensor(np.stack(terms, axis=-2, dtype=np.float32))
+        )
+        top = exponent.amax(dim=(1, 3), keepdim=True)
+        # The floor keeps exp() away from denormal numbers, which are slow.
+        total = exponent.sub_(top).clamp_(min=-60).exp_().sum(dim=(1, 3))
+        return (total.log() + top[:, 0, :, 0]).cpu().numpy()
+
+
+@cache
+def _sources(first: str, second: str, rate_hz: int, mean_hz: float) -> _Sources:
+    n_groups, per_group = (48, 16) if rate_hz > 512 else (8, 48)
+    rng = np.random.default_rng(0)
+    longitude, twist = rng.uniform(0, 2 * np.pi, (2, 20_000))
+    sin_latitude, cos_inclination = rng.uniform(-1, 1, (2, 20_000))
+
+    def seen_by(detector: str) -> tuple[Array, Array]:
+        pattern, delay_s = response(detector, longitude, np.arcsin(sin_latitude))
+        pattern = pattern * np.exp(1j * twist)
+        amplitude = (
+            pattern.real * (1 + cos_inclination**2) / 2 - 1j * pattern.imag * cos_inclination
+        )
+        return amplitude, delay_s
+
+    (own, own_delay_s), (other, other_delay_s) = seen_by(first), seen_by(second)
+    delay_s = other_delay_s - own_delay_s
+    # Thin them evenly in delay, by the volume in which either detector would see them.
+    order = np.argsort(delay_s)
+    volume = np.abs(own) ** 3 + np.abs(other) ** 3
+    marks = (np.arange(n_groups * per_group) + 0.5) / (n_groups * per_group) * volume.sum()
+    kept = order[np.searchsorted(np.cumsum(volume[order]), marks)].reshape(n_groups, per_group)
+    delay = np.rint(delay_s[kept].mean(axis=1) * rate_hz).astype(int)
+    # Between a source's delay and its group's, only the carrier's phase changes much.
+    carrier = np.exp(2j * np.pi * mean_hz * (delay[:, None] / rate_hz - delay_s[kept]))
+    weight = np.abs(own[kept]) ** 3 / volume[kept]
+    return _Sources(delay, other[kept] / own[kept] * carrier, np.log(weight / weight.sum()))
+
+
+def _with_modulus(values: Array, square: Array) -> Array:
+    return values * np.sqrt(square / np.maximum(values.real**2 + values.imag**2, 1e-30))
+
+
+def _with_glitches(log_evidence: Array) -> Array:
+    """One detector's log evidence against Gaussian noise, turned into that against real noise."""
+    knee = GAUSSIAN_UP_TO_SNR**2 / 2
+    beyond = np.sqrt(2 * np.maximum(log_evidence, knee)) - GAUSSIAN_UP_TO_SNR
+    return np.minimum(log_evidence, knee) + GLITCH_SLOPE * beyond

@@ -1,0 +1,147 @@
+"""Second stage: the best template and time near each seed, in the seed's detector alone.
+
+The other detectors have no say here, so that a time slide treats them exactly as zero lag does.
+"""
+
+import math
+from dataclasses import dataclass, fields
+
+import numpy as np
+import torch
+
+from ...units import Array
+from .coarse import Seeds
+from .multiband import phasor, shorten
+from .plan import MIN_POWER_SHARE, Plan
+from .quality import band_members, reweighted_square
+from .segment import Segment
+
+_TIME_STEPS = np.arange(-10, 11)
+_STEPS_PER_CYCLE = 16
+"""Time steps in one cycle of the signal's bandwidth."""
+
+
+@dataclass(frozen=True)
+class Peaks:
+    """Single-detector triggers. All fields have one entry a peak."""
+
+    detector: Array
+    template: Array
+    cell: Array
+    time_s: Array
+    snr: Array
+    """Complex."""
+    trusted_square: Array
+    """The squared SNR, corrected for drift and lowered for a poor fit."""
+    power: Array
+    """The template's squared norm."""
+
+    def __getitem__(self, rows: Array) -> "Peaks":
+        return Peaks(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+
+class FineFilter:
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        effort, start_hz = plan.effort, plan.bands.start_hz
+        self._width_hz = 4 * math.ceil((min(effort.fine_top_hz, plan.top_hz) - start_hz) / 4)
+        frequencies = start_hz + np.arange(round(self._width_hz * effort.fine_s)) / effort.fine_s
+        self._functions = plan.tensor(plan.basis.phase(frequencies)).float()
+        self._step_s = min(1 / (_STEPS_PER_CYCLE * plan.bandwidth_hz), effort.fine_s / 60)
+        delays_s = effort.fine_s / 2 + self._step_s * _TIME_STEPS
+        self._delays = phasor(plan.tensor(2 * np.pi * np.outer(frequencies, delays_s)))
+        self._intervals = plan.tensor(plan.interval_of(plan.bands.frequencies_hz))
+        self._steps_hz = plan.tensor(plan.bands.steps_hz).float()
+
+    def peaks(self, segment: Segment, data: torch.Tensor, seeds: Seeds, drift: Array) -> Peaks:
+        """The few best distinct peaks of each detector."""
+        rows = data[self._plan.tensor(seeds.detector)]
+        template, time_s = self._refine(rows, seeds)
+        keys = np.column_stack([seeds.detector, template, np.rint(time_s / (4 * self._step_s))])
+        distinct = np.unique(keys, axis=0, return_index=True)[1]
+        found = (seeds.detector, template, seeds.cell, time_s)
+        peaks = self._measure(segment, data, drift, *(values[distinct] for values in found))
+
+        return peaks[self._finalists(peaks)]
+
+    def _finalists(self, peaks: Peaks) -> Array:
+        score = peaks.trusted_square / 2 + self._plan.bank.log_weight[peaks.template]
+        score[peaks.power == 0] = -np.inf
+        chosen = []
+        for detector in np.unique(peaks.detector):
+            left = np.where(peaks.detector == detector, score, -np.inf)
+            for _ in range(self._plan.effort.finalists):
+                if left[best := left.argmax()] > -np.inf:
+                    chosen.append(best)
+                    close = np.abs(peaks.time_s - peaks.time_s[best]) < 1 / self._plan.bandwidth_hz
+                    left[close & (np.abs(peaks.cell - peaks.cell[best]) <= 1)] = -np.inf
+        return np.array(chosen, int)
+
+    def _refine(self, rows: torch.Tensor, seeds: Seeds) -> tuple[Array, Array]:
+        plan, bank = self._plan, self._plan.bank
+        centres = bank.coefficients[bank.coarse[seeds.coarse]]
+        dechirped = rows * plan.dechirpers(
+            centres, seeds.cell, seeds.time_s - plan.effort.fine_s / 2
+        )
+        duration_s = math.ceil(plan.effort.fine_s)
+        collapsed = plan.bands.collapse(dechirped, duration_s, plan.bands.start_hz, self._width_hz)
+        collapsed = shorten(collapsed, self._functions.shape[1])
+
+        neighbours = bank.neighbours[seeds.coarse]
+        offsets = plan.tensor(bank.coefficients[neighbours] - centres[:, None]).float()
+        series = phasor(offsets @ self._functions) @ (collapsed[..., None] * self._delays)
+        squares = torch.view_as_real(series).square()
+        squares = (squares[..., 0] + squares[..., 1]).cpu().numpy()
+        seed = np.arange(len(neighbours))
+        heights, steps = parabolic_peak(squares)
+        best = heights.argmax(axis=1)
+        offset_s = (steps[seed, best] + _TIME_STEPS[0]) * self._step_s
+        return neighbours[seed, best], seeds.time_s + offset_s
+
+    def _measure(
+        self,
+        segment: Segment,
+        data: torch.Tensor,
+        drift: Array,
+        detector: Array,
+        template: Array,
+        cell: Array,
+        time_s: Array,
+    ) -> Peaks:
+        """The whole-band matched filter of each template at its own time."""
+        plan = self._plan
+        coefficients = plan.bank.coefficients[template]
+        terms = plan.dechirpers(coefficients, cell, time_s)
+        terms *= (data * self._steps_hz)[plan.tensor(detector)]
+        sums = terms.new_zeros((len(plan.edges_hz) - 1, len(template)))
+        overlaps = sums.index_add_(0, self._intervals, terms.T.contiguous()).T.cpu().numpy()
+
+        power = np.zeros(overlaps.shape)
+        for index in np.unique(detector):
+            own = detector == index
+            power[own] = plan.power(
+                segment, index, coefficients[own], cell[own], time_s[own, None]
+            )[:, 0]
+        total = power.sum(axis=1)
+        usable = total > MIN_POWER_SHARE * plan.whole_power(segment)[detector]
+        members = band_members(power, plan.effort.chi_squared_bands)
+        trusted = reweighted_square(
+            np.einsum("ni,nib->bn", overlaps, members) / np.sqrt(drift[detector]),
+            np.einsum("ni,nib->bn", power, members),
+        )
+        snr = overlaps.sum(axis=1) / np.sqrt(np.where(usable, total, np.inf))
+        return Peaks(detector, template, cell, time_s, snr, trusted, total * usable)
+
+
+def parabolic_peak(samples: Array) -> tuple[Array, Array]:
+    """Height and fractional position of the maximum along the last axis."""
+    index = samples.argmax(axis=-1)
+    middle = np.clip(index, 1, samples.shape[-1] - 2)
+    left, centre, right = (
+        np.take_along_axis(samples, middle[..., None] + step, axis=-1)[..., 0]
+        for step in (-1, 0, 1)
+    )
+    slope, curvature = (right - left) / 2, left - 2 * centre + right
+    inside = (index == middle) & (curvature < 0)
+    shift = np.where(inside, -slope / np.where(inside, curvature, -1), index - middle)
+    return centre + slope * shift + curvature * shift**2 / 2, middle + shift

@@ -1,0 +1,117 @@
+"""The grids on which one cutoff's bank is filtered, and the norms of its templates."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ...units import Array
+from ..bank import TOP_HZ, Bank, PhaseBasis, taper
+from .multiband import Multiband, phasor
+from .segment import Segment
+
+MIN_POWER_SHARE = 0.01
+"""A detector with less than this share of a template's power in its data counts as absent."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How finely each stage works. The durations are those kept of the dechirped data."""
+
+    coarse_s: int
+    seeds: int
+    """Coarse peaks refined, per detector and stride."""
+    fine_s: float
+    fine_top_hz: float
+    finalists: int
+    """Refined peaks ranked against the other detectors, per detector and stride."""
+    series_s: int
+    slide_range_s: tuple[float, float]
+    chi_squared_bands: int
+
+
+_EARLY = Effort(6, 8, 2.0, TOP_HZ, 2, 8, (1.0, 4.0), 8)
+_FULL = Effort(2, 16, 0.25, 512.0, 2, 2, (0.1, 1.2), 16)
+_INTERVALS = 96
+
+
+class Plan:
+    def __init__(
+        self, basis: PhaseBasis, bank: Bank, cutoff_hz: float, device: torch.device
+    ) -> None:
+        self.basis, self.bank, self.cutoff_hz, self.device = basis, bank, cutoff_hz, device
+        self.includes_merger = cutoff_hz >= TOP_HZ
+        self.effort = _FULL if self.includes_merger else _EARLY
+        self.low_hz = float(basis.frequencies_hz[0])
+        self.top_hz = float(bank.cell_corners_hz[:, 3].max())
+        self.bands = self._multiband()
+
+        frequencies = self.bands.frequencies_hz
+        self._functions = self.tensor(basis.phase(frequencies))
+        self._angular_hz = self.tensor(2 * np.pi * frequencies)
+        self._tapers = self.tensor(taper(bank.cell_corners_hz, frequencies)).float()
+
+        # Norms and the chi-squared are built from intervals, whose edges fall between grid bins.
+        step = 1 / self.effort.series_s
+        bins = np.rint(np.geomspace(self.low_hz, self.top_hz, _INTERVALS + 1) / step)
+        self.edges_hz = (np.unique([*bins, bins[-1] + 1]) - 0.5) * step
+        self._edge_tracks = basis.track(self.edges_hz)
+        inside = (
+            self.edges_hz[:-1, None] + np.diff(self.edges_hz)[:, None] * np.arange(1, 16, 2) / 16
+        )
+        squares = taper(bank.cell_corners_hz, inside.ravel()) ** 2
+        self._taper_squares = squares.reshape(-1, *inside.shape).mean(axis=-1)
+
+        weight = basis.reference_weight() * (basis.frequencies_hz <= cutoff_hz)
+        self.mean_hz = float(np.average(basis.frequencies_hz, weights=weight))
+        variance = np.average((basis.frequencies_hz - self.mean_hz) ** 2, weights=weight)
+        self.bandwidth_hz = math.sqrt(variance)
+        """The spread of the signal's frequencies, which sets the width of an SNR peak."""
+
+    def tensor(self, array: Array) -> torch.Tensor:
+        return torch.as_tensor(array, device=self.device)
+
+    def interval_of(self, frequencies_hz: Array) -> Array:
+        return np.clip(
+            np.searchsorted(self.edges_hz, frequencies_hz) - 1, 0, len(self.edges_hz) - 2
+        )
+
+    def dechirpers(self, coefficients: Array, cells: Array, delays_s: Array) -> torch.Tensor:
+        """Conjugate templates on the multiband grid. Shape (templates, bins)."""
+        phase = self.tensor(coefficients) @ self._functions
+        phase.addr_(self.tensor(delays_s), self._angular_hz)
+        conjugate = phasor(phase)
+        torch.view_as_real(conjugate).mul_(self._tapers[self.tensor(cells), :, None])
+        return conjugate
+
+    def power(
+        self, segment: Segment, detector: int, coefficients: Array, cells: Array, times_s: Array
+    ) -> Array:
+        """Squared norm in each interval, counting only where the chirp meets usable data.
+
+        ``times_s`` has shape (templates, times); the result (templates, times, intervals).
+        """
+        sensitivity = segment.sensitivities[detector]
+        passing_s = (coefficients @ self._edge_tracks)[:, None] + times_s[..., None]
+        delay_s = sensitivity.delay_s(self.edges_hz)
+        share = segment.valid_share(
+            detector, passing_s[..., :-1] + delay_s, passing_s[..., 1:] + delay_s
+        )
+        return share * (self._taper_squares[cells] * sensitivity.power(self.edges_hz))[:, None]
+
+    def whole_power(self, segment: Segment) -> Array:
+        """Each detector's squared norm up to the cutoff, had it no gaps."""
+        band = np.array([self.low_hz - 1, self.cutoff_hz])
+        return np.array([sensitivity.power(band)[0] for sensitivity in segment.sensitivities])
+
+    def _multiband(self) -> Multiband:
+        cells, effort = self.bank.cell_coefficients, self.effort
+        tops_s = np.sum(cells * self.basis.track(self.bank.cell_corners_hz[:, 3]).T, axis=1)
+
+        def reach_s(frequency_hz: float) -> float:
+            longest_s = -float(np.min(cells @ self.basis.track(np.array(frequency_hz))))
+            return max(1.03 * longest_s + effort.slide_range_s[1] + 1.5, effort.series_s)
+
+        ahead_s = math.ceil(tops_s.max()) + (0 if self.includes_merger else 1)
+        return Multiband((self.low_hz, self.top_hz), reach_s, max(ahead_s, 1), self.device)

@@ -1,0 +1,91 @@
+"""How far an SNR can be trusted: its spread over the chirp's bands, and the recent noise level."""
+
+import math
+
+import numpy as np
+import torch
+
+from ...units import Array
+from .plan import Plan
+from .segment import DURATION_S, Segment
+
+_CHI_SQUARED_SIGMAS = 1.5
+"""Scatter of the chi-squared that costs nothing. Most signals in clean noise keep all their SNR."""
+
+_MISFIT_ALLOWED = 0.06
+"""Chi-squared per unit of squared SNR that a real signal may owe to the bank's spacing."""
+
+_MISFIT_PENALTY = 2.0
+
+_DRIFT_SAMPLES = 1200
+"""Independent samples behind each estimate of the noise level."""
+
+_USUAL_DRIFT = 0.02
+_LOWEST_DRIFT = 0.8
+
+
+def band_members(power: Array, n_bands: int) -> Array:
+    """Group intervals (..., I) into bands of about equal power, as 0 or 1 in (..., I, bands)."""
+    below = np.cumsum(power, axis=-1)
+    share = (below - power / 2) / np.maximum(below[..., -1:], np.finfo(float).tiny)
+    band = np.minimum(share * n_bands, n_bands - 1).astype(int)
+    return (band[..., None] == np.arange(n_bands)).astype(np.float32)
+
+
+def reweighted_square(overlaps: Array, powers: Array) -> Array:
+    """The squared SNR, less a penalty for the excess of the chi-squared of Allen (gr-qc/0405045).
+
+    Bands run along the first axis. The penalty is linear in the excess, so a template that fits
+    under 80% of a chirp gets nothing from it, however loud the chirp is.
+    """
+    total = powers.sum(axis=0)
+    filled = powers > 0.2 * total / len(powers)
+    powers = np.where(filled, powers, np.inf).astype(np.float32)
+    tested_power = np.sum(powers, axis=0, where=filled)
+    tested_square = _square(np.sum(overlaps * filled, axis=0)) / np.maximum(tested_power, 1e-30)
+    chi_squared = np.sum(_square(overlaps) / powers, axis=0) - tested_square
+    freedom = 2 * np.maximum(filled.sum(axis=0) - 1, 0)
+    square = _square(overlaps.sum(axis=0)) / np.where(total > 0, total, np.inf)
+    allowed = freedom + _CHI_SQUARED_SIGMAS * np.sqrt(2 * freedom) + _MISFIT_ALLOWED * square
+    return np.maximum(square - _MISFIT_PENALTY * np.maximum(chi_squared - allowed, 0), 0)
+
+
+def noise_drift(plan: Plan, segment: Segment) -> Array:
+    """Each detector's recent variance of the SNR, as a multiple of what its whitening expects.
+
+    After Zackay et al. (arXiv:1908.05644), from the data weighted as the templates weight them.
+    """
+    start_hz = plan.bands.start_hz
+    width_hz = min(math.ceil(plan.cutoff_hz), 256) - start_hz
+    rate_hz = 2 ** math.ceil(math.log2(width_hz))
+    band = segment.spectrum.narrow(-1, start_hz * DURATION_S, width_hz * DURATION_S)
+    series = torch.view_as_real(torch.fft.ifft(band, n=rate_hz * DURATION_S))
+    # Mean square in each of the last 64 seconds, newest first.
+    squares = series[:, -64 * rate_hz :].square().reshape(len(band), 64, -1).sum(-1) / rate_hz
+    ends_s = -np.arange(64.0)
+    levels = np.ones(len(band))
+    for detector, row in enumerate(squares.flip(-1).cpu().numpy()):
+        power = segment.sensitivities[detector].power(start_hz + np.arange(width_hz + 1.0))
+        if power.sum() > 0:
+            share = segment.valid_share(detector, ends_s - 1, ends_s)
+            variance = row * rate_hz**2 / (2 * power.sum())
+            levels[detector] = _level(variance, share, power.sum() ** 2 / np.sum(power**2))
+    return levels
+
+
+def _level(variance: Array, share: Array, bandwidth_hz: float) -> float:
+    recent = np.flatnonzero(share > 0.7)[: max(8, round(_DRIFT_SAMPLES / bandwidth_hz))]
+    if len(recent) == 0:
+        return 1.0
+    ratios = variance[recent] / share[recent]
+    # A second that holds a glitch or a loud merger says little about the seconds around it.
+    ceiling = np.median(ratios) * (1 + 3 / math.sqrt(bandwidth_hz) + 3 / bandwidth_hz)
+    change = float(np.minimum(ratios, ceiling).mean()) - 1
+    # A change within the estimate's own error is mostly ignored; a clear one counts in full.
+    error_square = 1 / (bandwidth_hz * len(recent))
+    plausible_square = _USUAL_DRIFT**2 + max(change**2 - 2 * error_square, 0)
+    return max(1 + change * plausible_square / (plausible_square + error_square), _LOWEST_DRIFT)
+
+
+def _square(values: Array) -> Array:
+    return values.real**2 + values.imag**2

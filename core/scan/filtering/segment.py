@@ -1,0 +1,115 @@
+"""A snapshot as the filters need it: overwhitened, in the frequency domain, timed from "now".
+
+With ``spectrum`` and ``power`` as below, a template of phase ``phi`` delayed by ``t`` has the
+complex SNR ``sum(spectrum * exp(1j * phi + 2j * pi * f * t)) df / sqrt(sum(power) df)``.
+"""
+
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+
+from ...snapshot import SAMPLE_RATE_HZ, Snapshot, WhitenedStrain, Whitening
+from ...units import NS_PER_S, Array
+from ..bank import HISTORY_S, PhaseBasis
+
+DURATION_S = HISTORY_S + 16
+"""Zeros follow the data, so that the part of a chirp still to come does not wrap round."""
+
+_N_SAMPLES = DURATION_S * SAMPLE_RATE_HZ
+_MASK_RATE_HZ = 128
+_MASK_TIMES_S = np.arange(-HISTORY_S * _MASK_RATE_HZ, 1) / _MASK_RATE_HZ
+_STRAIN_SCALE = 1e-22
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """One whitening, applied to the templates' amplitude."""
+
+    gain: torch.Tensor
+    _power_below: Array
+    _rotation_below: Array
+
+    def power(self, edges_hz: Array) -> Array:
+        """The squared template norm between each two edges."""
+        return np.diff(self._power_below[_bins(edges_hz)])
+
+    def delay_s(self, edges_hz: Array) -> Array:
+        """The filter's group delay between each two edges."""
+        rotation = np.diff(self._rotation_below[_bins(edges_hz)])
+        return np.angle(rotation) * DURATION_S / (2 * np.pi)
+
+
+@dataclass(frozen=True, eq=False)
+class Segment:
+    now_ns: int
+    detectors: tuple[str, ...]
+    spectrum: torch.Tensor
+    """Shape (detectors, frequencies), at steps of 1 / DURATION_S from zero."""
+    sensitivities: tuple[Sensitivity, ...]
+    _valid_before_s: Array
+
+    def valid_share(self, detector: int, start_s: Array, end_s: Array) -> Array:
+        """How much of each span holds usable data."""
+        early, late = (
+            start_s - 0.5 / _MASK_RATE_HZ,
+            np.maximum(start_s, end_s) + 0.5 / _MASK_RATE_HZ,
+        )
+        before = self._valid_before_s[detector]
+        gained = np.interp(late, _MASK_TIMES_S, before) - np.interp(early, _MASK_TIMES_S, before)
+        return gained / (late - early)
+
+
+class Segmenter:
+    """Makes segments, and remembers what it worked out for each whitening."""
+
+    def __init__(self, basis: PhaseBasis, device: torch.device) -> None:
+        self._frequencies_hz = np.fft.rfftfreq(_N_SAMPLES, 1 / SAMPLE_RATE_HZ)
+        self._amplitude = basis.amplitude_at(self._frequencies_hz) * _STRAIN_SCALE
+        self._device = device
+        self._known: WeakKeyDictionary[Whitening, Sensitivity] = WeakKeyDictionary()
+
+    def segment(self, snapshot: Snapshot, now_ns: int) -> Segment:
+        """The data before ``now_ns``, which may lie on either side of the snapshot's end."""
+        stop = snapshot.n_samples + (now_ns - snapshot.end_ns) * SAMPLE_RATE_HZ // NS_PER_S
+        samples = np.zeros((len(snapshot.strains), _N_SAMPLES), np.float32)
+        valid_before_s = np.zeros((len(snapshot.strains), len(_MASK_TIMES_S)))
+        for row, strain in enumerate(snapshot.strains):
+            samples[row, -HISTORY_S * SAMPLE_RATE_HZ :] = _history(strain.samples, stop)
+            step = SAMPLE_RATE_HZ // _MASK_RATE_HZ
+            valid = _history(strain.valid, stop)[step // 2 :: step]
+            valid_before_s[row, 1:] = np.cumsum(valid) / _MASK_RATE_HZ
+        sensitivities = tuple(self._sensitivity(strain) for strain in snapshot.strains)
+        spectrum = torch.fft.rfft(torch.from_numpy(samples).to(self._device))
+        for line, sensitivity in zip(spectrum, sensitivities, strict=True):
+            line *= sensitivity.gain
+        return Segment(now_ns, snapshot.detectors, spectrum, sensitivities, valid_before_s)
+
+    def _sensitivity(self, strain: WhitenedStrain) -> Sensitivity:
+        whitening = strain.whitening
+        if whitening not in self._known:
+            low, high = whitening.band_hz
+            inside = (self._frequencies_hz >= low) & (self._frequencies_hz <= high)
+            gain = whitening.response(_N_SAMPLES) * (self._amplitude * inside)
+            power = (gain.real**2 + gain.imag**2) * (2 * SAMPLE_RATE_HZ / DURATION_S)
+            self._known[whitening] = Sensitivity(
+                torch.from_numpy((2 * gain.conj()).astype(np.complex64)).to(self._device),
+                np.cumsum(power),
+                np.cumsum(gain[:-1] * gain[1:].conj()),
+            )
+        return self._known[whitening]
+
+
+def _history(series: Array, stop: int) -> Array:
+    """The last HISTORY_S before sample ``stop``, with zeros where the series has nothing."""
+    history = np.zeros(HISTORY_S * SAMPLE_RATE_HZ, series.dtype)
+    start = stop - len(history)
+    first, last = max(start, 0), min(stop, len(series))
+    if first < last:
+        history[first - start : last - start] = series[first:last]
+    return history
+
+
+def _bins(frequencies_hz: Array) -> Array:
+    return np.rint(frequencies_hz * DURATION_S).astype(int)

@@ -1,0 +1,195 @@
+"""The streaming scan: each stride's candidates, clustered and given false-alarm rates."""
+
+from collections import defaultdict, deque
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..parameters import Guess
+from ..priors import Prior
+from ..snapshot import SAMPLE_RATE_HZ, Snapshot
+from ..units import NS_PER_S, Array
+from .background import N_BINS, Background
+from .bank import fingerprint
+from .filtering import Candidate, Search, Segment, build_searches
+from .settings import ScanSettings
+from .tracks import same_merger
+from .trigger import Trigger
+
+STATE_VERSION = 1
+"""Raise it with any change to the rank."""
+
+_CATCH_UP_S = 16
+"""How much is searched of the data that a snapshot is the first to hold."""
+
+_QUARANTINE_S = 4
+"""Slides join the background this late, so that a signal never meets its own first echoes."""
+
+_MEMORY_S = 200
+"""Longer than any chirp stays in band."""
+
+_MIN_SUPPORT = 1.0
+"""A trigger to which other detectors add less rank than this counts as one detector's."""
+
+_LOWEST_FAR_HZ = 1e-12
+"""Once in 30,000 years: no extrapolation is believed beyond it."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Slides:
+    """What one stride of one cutoff adds to a background."""
+
+    now_ns: int
+    cutoff_hz: float
+    background: Background
+    ranks: Array
+    span_s: float
+    guess: Guess
+    """The peak that did best."""
+
+
+class Scanner:
+    """Give it one snapshot a stride. The same snapshots always give the same triggers."""
+
+    def __init__(self, prior: Prior, settings: ScanSettings) -> None:
+        self._settings = settings
+        self._segmenter, self._searches = build_searches(prior, settings)
+        self._fingerprint = fingerprint(prior, settings.f_low_hz, settings.cutoffs_hz)
+        self._backgrounds: defaultdict[str, Background] = defaultdict(Background)
+        self._waiting: deque[_Slides] = deque()
+        self._counted: deque[_Slides] = deque()
+        self._reported: deque[tuple[int, Trigger]] = deque()
+        self._signals: deque[tuple[int, Trigger]] = deque()
+        self._now_ns = 0
+        self.loudest_snr: dict[float, float] = {}
+        """The newest stride's highest network SNR at each cutoff that had data."""
+
+    def process(self, snapshot: Snapshot) -> list[Trigger]:
+        """Triggers from the data that are new since the last call, oldest first."""
+        triggers: list[Trigger] = []
+        if snapshot.end_ns <= self._now_ns or not snapshot.strains:
+            return triggers
+        start_ns = max(self._now_ns, _first_valid_ns(snapshot, _CATCH_UP_S))
+        for now_ns in reversed(range(snapshot.end_ns, start_ns, -NS_PER_S)):
+            span_s = min((now_ns - start_ns) / NS_PER_S, 1.0)
+            self._advance(now_ns)
+            segment = self._segmenter.segment(snapshot, now_ns)
+            for search in self._searches:
+                triggers += self._judge(search, segment, span_s)
+        return triggers
+
+    def exclude(self, trigger: Trigger) -> None:
+        """Take a signal out of the background. Significant triggers are taken out unasked."""
+        self._signals.append((self._now_ns, trigger))
+        for slides in [each for each in self._counted if _stems_from(trigger, each)]:
+            slides.background.add(slides.ranks, slides.span_s, sign=-1)
+            self._counted.remove(slides)
+
+    def state(self) -> dict[str, Array]:
+        """The background, as arrays that ``numpy.savez`` stores without pickling."""
+        names = sorted(self._backgrounds)
+        backgrounds = [self._backgrounds[name] for name in names]
+        return {
+            "format_version": np.array(STATE_VERSION),
+            "bank": np.array(self._fingerprint),
+            "names": np.array(names, dtype=str),
+            "counts": np.array([each.counts for each in backgrounds]).reshape(-1, N_BINS),
+            "seconds": np.array([each.seconds for each in backgrounds]).reshape(-1, 2),
+        }
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        """Replace the background. Raises InputError, changing nothing, if it does not fit."""
+        try:
+            version, bank = int(state["format_version"]), str(state["bank"])
+            names = [str(name) for name in state["names"]]
+            counts = np.array(state["counts"], float).reshape(len(names), N_BINS)
+            seconds = np.array(state["seconds"], float).reshape(len(names), 2)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"saved background: incomplete or damaged ({error})") from None
+        if version != STATE_VERSION:
+            raise InputError(f"saved background: has version {version}, not {STATE_VERSION}")
+        if bank != self._fingerprint:
+            raise InputError("saved background: was made with another prior or other cutoffs")
+        if not all(np.all(np.isfinite(each) & (each >= 0)) for each in (counts, seconds)):
+            raise InputError("saved background: holds negative or non-finite counts")
+        restored = map(Background, counts, seconds)
+        self._backgrounds = defaultdict(Background, zip(names, restored, strict=True))
+        self._waiting.clear()
+        self._counted.clear()
+
+    def _advance(self, now_ns: int) -> None:
+        self._now_ns = now_ns
+        self.loudest_snr = {}
+        while self._waiting and self._waiting[0].now_ns <= now_ns - _QUARANTINE_S * NS_PER_S:
+            slides = self._waiting.popleft()
+            if not any(_stems_from(signal, slides) for _, signal in self._signals):
+                slides.background.add(slides.ranks, slides.span_s)
+                self._counted.append(slides)
+        horizon_ns = now_ns - _MEMORY_S * NS_PER_S
+        while self._counted and self._counted[0].now_ns < horizon_ns:
+            self._counted.popleft()
+        for triggers in (self._reported, self._signals):
+            while triggers and triggers[0][0] < horizon_ns:
+                triggers.popleft()
+
+    def _judge(self, search: Search, segment: Segment, span_s: float) -> list[Trigger]:
+        candidates = search.run(segment, span_s)
+        if not candidates:
+            return []
+        cutoff_hz = search.plan.cutoff_hz
+        self.loudest_snr[cutoff_hz] = max(candidate.snr for candidate in candidates)
+        background = self._backgrounds[f"{cutoff_hz:g} {''.join(segment.detectors)}"]
+        # With one detector nothing can be slid, and its own past serves as background.
+        ranks = np.array([c.slide_ranks if len(c.slide_ranks) else [c.rank] for c in candidates])
+        best = candidates[ranks.max(axis=1).argmax()].guess
+        self._waiting.append(
+            _Slides(segment.now_ns, cutoff_hz, background, ranks.max(axis=0), span_s, best)
+        )
+
+        triggers = []
+        for candidate in candidates:
+            trigger = self._trigger(candidate, search, background)
+            if trigger.far_hz > self._settings.max_far_hz or self._is_repeat(trigger):
+                continue
+            triggers.append(trigger)
+            self._reported.append((segment.now_ns, trigger))
+            if trigger.far_hz <= self._settings.signal_far_hz:
+                self.exclude(trigger)
+        return triggers
+
+    def _trigger(self, candidate: Candidate, search: Search, background: Background) -> Trigger:
+        rate_hz, method = background.rate_hz(candidate.rank, candidate.support < _MIN_SUPPORT)
+        trials = len(self._searches) * self._settings.trials
+        return Trigger(
+            guess=candidate.guess,
+            cutoff_hz=search.plan.cutoff_hz,
+            includes_merger=search.plan.includes_merger,
+            detectors=tuple(candidate.snr_by_detector),
+            snr=candidate.snr,
+            snr_by_detector=candidate.snr_by_detector,
+            rank=candidate.rank,
+            far_hz=max(rate_hz * trials, _LOWEST_FAR_HZ),
+            far_method=method,
+            background_s=float(background.seconds[1]),
+        )
+
+    def _is_repeat(self, trigger: Trigger) -> bool:
+        return any(
+            earlier.cutoff_hz == trigger.cutoff_hz
+            and (earlier.rank >= trigger.rank or earlier.far_hz <= self._settings.signal_far_hz)
+            and same_merger(earlier.guess, trigger.guess, trigger.cutoff_hz)
+            for _, earlier in self._reported
+        )
+
+
+def _stems_from(signal: Trigger, slides: _Slides) -> bool:
+    return same_merger(signal.guess, slides.guess, min(signal.cutoff_hz, slides.cutoff_hz))
+
+
+def _first_valid_ns(snapshot: Snapshot, within_s: int) -> int:
+    """When the usable data of the last ``within_s`` start; the snapshot's end if there are none."""
+    valid = np.any([each.valid[-within_s * SAMPLE_RATE_HZ :] for each in snapshot.strains], axis=0)
+    count = len(valid) - int(valid.argmax()) if valid.any() else 0
+    return snapshot.end_ns - -(-count // SAMPLE_RATE_HZ) * NS_PER_S

@@ -1,0 +1,1 @@
+"""Measurements of accuracy and sensitivity, for the validate command."""
