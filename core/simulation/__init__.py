@@ -3,6 +3,7 @@
 from .curves import CURVE_NAMES, noise_curve
 from .glitches import GLITCH_KINDS, Glitch
 from .noise import Drift
+from .signals import optimal_snr
 from .snapshots import whitened_snapshot
 from .streams import Gap, MockStream, overlay
 
@@ -14,6 +15,7 @@ __all__ = [
     "Glitch",
     "MockStream",
     "noise_curve",
+    "optimal_snr",
     "overlay",
     "whitened_snapshot",
 ]

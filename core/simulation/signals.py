@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..parameters import PARAMETER_NAMES, Binary, component_masses
 from ..priors import intrinsic_of
 from ..snapshot import Whitening
+from ..spectrum import Spectrum
 from ..units import MEGAPARSEC_M, NS_PER_S, REFERENCE_FREQUENCY_HZ, Array
 
 SWITCH_OFF = "switch_off_s"
@@ -24,8 +25,10 @@ _FADE_IN = 0.96
 """A signal fades in from this fraction of its lowest faithful frequency."""
 _FADE_OUT_S = 0.25
 _PADDING_S = 2
+_RINGING_S = 16
+"""Room for any usual whitening filter, so that all detectors share one frequency grid."""
 _LIMITS = {
-    "chirp_mass": (0.1, 100),
+    "chirp_mass": (0.4, 100),
     "mass_ratio": (0.05, 1),
     "a_1": (0, 0.99),
     "a_2": (0, 0.99),
@@ -104,10 +107,8 @@ class Signal:
     ) -> tuple[int, Array]:
         """The first sample's index, counted from ``origin_ns``, and the whole signal from there."""
         start_gps, end_gps = self.span_gps()
-        tail = 0 if whitening is None else len(whitening.taps)
-        count = rate_hz * scipy.fft.next_fast_len(
-            ceil(end_gps - start_gps + tail / rate_hz), real=True
-        )
+        ringing_s = 0 if whitening is None else max(len(whitening.taps) / rate_hz, _RINGING_S)
+        count = rate_hz * scipy.fft.next_fast_len(ceil(end_gps - start_gps + ringing_s), real=True)
         whole_s, part_ns = divmod(origin_ns, NS_PER_S)
         first = round((start_gps - whole_s - part_ns / NS_PER_S) * rate_hz)
         merger_s = self.parameters["geocent_time"] - whole_s - part_ns / NS_PER_S - first / rate_hz
@@ -140,6 +141,22 @@ class Signal:
         strain = (f_plus * plus + f_cross * cross) / p["luminosity_distance"]
         strain *= smooth_step((frequencies - fade_hz) / (self.f_low_hz - fade_hz))
         return strain * np.exp(-2j * np.pi * frequencies * arrival_s)
+
+
+def optimal_snr(
+    injection: Mapping[str, float], spectra: Mapping[str, Spectrum], band_hz: tuple[float, float]
+) -> dict[str, float]:
+    """Of the whole signal within the band, by detector, whatever part of it the data hold."""
+    signal, step_hz, snrs = Signal(checked_injection(injection), band_hz[0]), 0.125, {}
+    for detector, noise in spectra.items():
+        strain = signal.spectrum(detector, 0.0, band_hz[1], step_hz)
+        frequencies = step_hz * np.arange(len(strain))
+        inside = (frequencies >= max(band_hz[0], noise.band_hz[0])) & (
+            frequencies <= noise.band_hz[1]
+        )
+        power = np.abs(strain[inside]) ** 2 / noise.at(frequencies[inside])
+        snrs[detector] = float(np.sqrt(4 * step_hz * power.sum()))
+    return snrs
 
 
 def add_overlap(target: Array, first: int, samples: Array) -> None:
