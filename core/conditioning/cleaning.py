@@ -154,7 +154,8 @@ class Cleaner:
         """For the shortest hole that holds the glitch; None if it is too long to inpaint."""
         for limit in (limit for limit in _HOLE_LIMITS if limit > trigger):
             hole = Hole(self._taps, white[: limit + _HORIZON], min(limit, len(white)))
-            power = self._finder.power(hole.gains) / level
+            # Filtered backward, so that the bands ring into the hole and not beyond it.
+            power = self._finder.power(hole.gains[::-1])[:, ::-1] / level
             length = trigger + 1 + reach(power[:, trigger + 1 :]) + _PADDING
             if len(white) <= limit or length + 4 * _PADDING <= limit:
                 return hole.correction(min(length, len(white)))

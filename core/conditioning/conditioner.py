@@ -16,7 +16,8 @@ from ..spectrum import Spectrum
 from ..units import Array
 from .cleaning import Cleaner, Progress
 from .estimation import Estimate, estimate_spectrum
-from .noise import NOISY_LEVEL, NoiseModel, level_jump, noise_levels
+from .levels import NOISY_LEVEL, level_jump, noise_levels, rumble_levels, rumbling
+from .noise import NoiseModel
 from .resampling import Passband, Resampler
 from .series import Ring, runs
 from .settings import ConditioningSettings
@@ -79,10 +80,13 @@ class Conditioner:
             return None
         start = stop - self._settings.window_s * SECOND
         white, valid = self._white.read(start, stop), self._valid.read(start, stop)
-        levels = self._levels.read(start // SECOND, -(-stop // SECOND))
+        seconds = start // SECOND, -(-stop // SECOND)
+        levels, rumbles = self._levels.read(*seconds), self._rumbles.read(*seconds)
         if stop > self._now:
-            self._add_fraction(white, valid, levels, stop)
-        for first, last in runs(levels > NOISY_LEVEL):
+            self._add_fraction(white, valid, stop)
+            levels[-1:] = noise_levels(white[-SECOND:], valid[-SECOND:], self._model.band_hz)
+            rumbles[-1:] = rumble_levels(white[-SECOND:], self._model.band_hz)
+        for first, last in runs((levels > NOISY_LEVEL) | rumbling(rumbles)):
             noisy = slice(max(first * SECOND - start % SECOND, 0), last * SECOND - start % SECOND)
             white[noisy], valid[noisy] = 0, False
         if not valid.any():
@@ -117,6 +121,7 @@ class Conditioner:
         self._white = Ring(kept_s * SECOND, np.float32)
         self._valid = Ring(kept_s * SECOND, np.bool_)
         self._levels = Ring(kept_s, np.float64)
+        self._rumbles = Ring(kept_s, np.float64)
         self._passband = passband
         self._model: NoiseModel | None = None
         self._warning: str | None = None
@@ -191,6 +196,8 @@ class Conditioner:
             return None
         start = max(self._epoch, self._now - self._settings.psd_span_s * SECOND)
         present, valid = self._present.read(start, self._now), self._valid.read(start, self._now)
+        rumbles = self._rumbles.read(start // SECOND, self._now // SECOND)
+        valid &= np.repeat(~rumbling(rumbles), SECOND)
         # A filter that rejects most of the data is itself in doubt.
         good = valid if 2 * valid.sum() > present.sum() else present
         return estimate_spectrum(self._strain.read(start, self._now), good, self._band_hz())
@@ -223,8 +230,9 @@ class Conditioner:
         start -= start % SECOND
         white, valid = self._white.read(start, stop), self._valid.read(start, stop)
         self._levels.write(start // SECOND, noise_levels(white, valid, self._model.band_hz))
+        self._rumbles.write(start // SECOND, rumble_levels(white, self._model.band_hz))
 
-    def _add_fraction(self, white: Array, valid: Array, levels: Array, stop: int) -> None:
+    def _add_fraction(self, white: Array, valid: Array, stop: int) -> None:
         """Complete a window that ends within a second, leaving the state as it is."""
         assert self._model is not None
         fraction = self._resampler.read(self._now, stop)
@@ -238,5 +246,3 @@ class Conditioner:
         cleaned = self._cleaner.clean(progress, strain, present)
         length = min(len(strain), len(white))
         white[-length:], valid[-length:] = cleaned.white[-length:], cleaned.valid[-length:]
-        level = noise_levels(white[-SECOND:], valid[-SECOND:], self._model.band_hz)[0]
-        levels[-1] = level

@@ -47,7 +47,7 @@ def estimate_spectrum(strain: Array, good: Array, band_hz: tuple[float, float]) 
     n_measurements = (len(starts) + 1) / 2
     median = np.median(power, axis=0) / np.log(2)
     reference = _smoothed(frequencies, median, n_measurements * 0.6)
-    kept = ~_loud_tiles(power / reference.astype(np.float32))
+    kept = ~_loud_tiles(frequencies, power / reference.astype(np.float32))
     n_kept = kept.sum(axis=0)
     mean = np.where(n_kept > 2, (power * kept).sum(axis=0) / np.maximum(n_kept, 1), reference)
     psd = _smoothed(frequencies, mean, n_measurements) / _SCALE**2
@@ -82,8 +82,13 @@ def _periodograms(strain: Array, starts: list[int], length: int) -> Array:
     return np.maximum(np.abs(transforms) ** 2, 1e-20).astype(np.float32)
 
 
-def _loud_tiles(relative_power: Array) -> Array:
-    """True in and around tiles whose power noise would reach once in 10,000 times."""
+def _loud_tiles(frequencies: Array, relative_power: Array) -> Array:
+    """True in and around tiles whose power Gaussian noise would reach once in 10,000 times.
+
+    A chirp passes each frequency once. What comes back (scattered light, Virgo's resonances) is
+    part of the noise, and leaving it out would inflate every SNR.
+    """
+    segment = np.arange(len(relative_power))[:, None]
     loud = np.zeros(relative_power.shape, bool)
     for width in _TILE_BINS:
         # Half-overlapping tiles, each made of two cells.
@@ -93,7 +98,11 @@ def _loud_tiles(relative_power: Array) -> Array:
         tiles = uniform_filter1d(cells, 2, axis=1)
         shape = width / _BINS_PER_MEASUREMENT + 0.4
         usual = np.maximum(np.median(tiles, axis=0), 1)
+        # Higher up a chirp leaves too little in each hertz to matter, unless it is very loud.
+        usual[frequencies[::cell] > 150] *= 5
         flagged = tiles > usual * gammaincinv(shape, 1 - 1e-4) / shape
+        elsewhere = np.abs(segment - tiles.argmax(axis=0)) >= _OVERLAP
+        flagged &= ~maximum_filter((flagged & elsewhere).any(axis=0), 3)
         loud |= np.repeat(maximum_filter(flagged, 3), cell, axis=1)[:, : loud.shape[1]]
     return loud
 

@@ -17,6 +17,7 @@ CONTEXT = SAMPLE_RATE_HZ
 """How many samples set the level."""
 
 _BLOCK = SAMPLE_RATE_HZ // 8
+_LOWEST_HZ = 30.0
 _CUTOFFS_HZ = (64, 128, 256)
 _EXCESS_POWER = 3.0
 """A glitch reaches as far as its band holds this many times the usual power."""
@@ -25,18 +26,24 @@ _EXCESS_POWER = 3.0
 class GlitchFinder:
     def __init__(self, band_hz: tuple[float, float]) -> None:
         low, high = band_hz
-        self._sections = [_lowpass(cutoff) for cutoff in _CUTOFFS_HZ if 1.5 * low < cutoff < high]
+        # A rumble at the very edge of the band is not worth a hole in all the rest.
+        edge = max(1.4 * low, _LOWEST_HZ)
+        highpass = _butterworth(6, edge, "highpass")
+        cutoffs = [cutoff for cutoff in _CUTOFFS_HZ if 1.5 * edge < cutoff < high]
+        self._highpass = highpass
+        self._lowpasses = [_butterworth(4, cutoff, "lowpass") for cutoff in cutoffs]
         frequencies = np.linspace(0.9 * low, high, 1000)
         gains = [
             np.abs(scipy.signal.sosfreqz(sections, frequencies, fs=SAMPLE_RATE_HZ)[1]) ** 2
-            for sections in self._sections
+            for sections in [*(np.vstack([highpass, each]) for each in self._lowpasses), highpass]
         ]
-        shares = [np.trapezoid(gain, frequencies) for gain in [*gains, np.ones_like(frequencies)]]
-        self._variances = np.array(shares)[:, None] / (SAMPLE_RATE_HZ / 2)
+        shares = np.trapezoid(gains, frequencies)
+        self._variances = np.asarray(shares)[:, None] / (SAMPLE_RATE_HZ / 2)
 
     def power(self, white: Array) -> Array:
         """Squared amplitude, one on average in the assumed noise. Shape (bands, samples)."""
-        bands = [scipy.signal.sosfilt(sections, white) for sections in self._sections]
+        white = scipy.signal.sosfilt(self._highpass, white)
+        bands = [scipy.signal.sosfilt(sections, white) for sections in self._lowpasses]
         return np.square([*bands, white]) / self._variances
 
     def power_and_level(self, white: Array) -> tuple[Array, Array]:
@@ -60,5 +67,5 @@ def reach(relative_power: Array) -> int:
 
 
 @cache
-def _lowpass(cutoff_hz: float) -> Array:
-    return scipy.signal.butter(4, cutoff_hz, fs=SAMPLE_RATE_HZ, output="sos")
+def _butterworth(order: int, cutoff_hz: float, kind: str) -> Array:
+    return scipy.signal.butter(order, cutoff_hz, kind, fs=SAMPLE_RATE_HZ, output="sos")

@@ -9,21 +9,15 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-import scipy.fft
 import scipy.signal
 
 from ..snapshot import SAMPLE_RATE_HZ, Whitening
 from ..spectrum import Spectrum
 from ..units import Array
 from .estimation import Estimate
+from .levels import NOISY_LEVEL
 from .resampling import Passband
 from .whitening import DESIGN_HZ, whitening_taps
-
-NOISY_LEVEL = 2.0
-"""A second with this many times the assumed noise power is not analysed."""
-
-_FRAME = SAMPLE_RATE_HZ // 8
-_FRAME_WINDOW = np.sin(np.pi * np.arange(_FRAME) / _FRAME) ** 2 / np.sqrt(3 / 8 * _FRAME)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,34 +93,3 @@ class NoiseModel:
         weights, ratio = frequencies ** (-7 / 3) / psd, psd / self.spectrum.at(frequencies)
         mean = np.average(ratio, weights=weights)
         return float(np.average((ratio / mean - 1) ** 2, weights=weights) + abs(mean - 1) / 3)
-
-
-def noise_levels(white: Array, valid: Array, band_hz: tuple[float, float]) -> Array:
-    """Noise power over the assumed, in each second begun; zero where too little is valid.
-
-    The median of a spectrogram, so that no chirp or glitch moves it. Good to about 10%.
-    """
-    padding = (0, -len(white) % SAMPLE_RATE_HZ)
-    shape = (-1, SAMPLE_RATE_HZ // _FRAME, _FRAME)
-    frames, whole = np.pad(white, padding).reshape(shape), np.pad(valid, padding).reshape(shape)
-    frequencies = scipy.fft.rfftfreq(_FRAME, 1 / SAMPLE_RATE_HZ)
-    low, high = band_hz
-    inside = (frequencies >= low + 4) & (frequencies <= max(min(high, low + 320), low + 16))
-    power = np.abs(scipy.fft.rfft(frames * _FRAME_WINDOW)[..., inside]) ** 2
-    return np.array(
-        [
-            np.median(pixels[counted]) / np.log(2) if counted.sum() >= 3 else 0.0
-            for pixels, counted in zip(power, whole.all(axis=2), strict=True)
-        ]
-    )
-
-
-def level_jump(levels: Array) -> tuple[int, float] | None:
-    """For how many of the last seconds the level has been clearly off, and what it was."""
-    for seconds, factor in [(3, 1.8), (12, 1.2)]:
-        recent = levels[-seconds:]
-        if len(recent) < seconds or not recent.all():
-            continue
-        if recent.min() > factor or recent.max() < 1 / factor:
-            return seconds, float(np.median(recent))
-    return None
