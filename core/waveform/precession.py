@@ -17,6 +17,7 @@ from .series import Velocity, polynomial
 from .trigonometry import sin_cos
 
 _Vector = tuple[Numeric, Numeric, Numeric]
+_PARALLEL_RAD = 5e-17
 
 
 class _Complex(NamedTuple):
@@ -125,7 +126,9 @@ def _orbital_momentum(series: tuple[Numeric, ...], v: Velocity) -> Numeric:
 
 def _view(binary: Binary, user_tilt: _Complex, model_tilt: _Complex) -> _View:
     """The tilts are ``exp(i angle)`` from the orbital to the total angular momentum."""
-    polar, cone = direction(binary.theta_jn), direction(binary.phi_jl)
+    # Where the two momenta are parallel there is no cone, and LAL fixes the azimuth instead.
+    phi_jl = jnp.where(user_tilt.imag < _PARALLEL_RAD, -pi / 2, binary.phi_jl)
+    polar, cone = direction(binary.theta_jn), direction(phi_jl)
     # In the frame with the orbital momentum along z and the total in the x-z plane.
     sight = _rotate_about_y(
         (-polar.imag * cone.imag, -polar.imag * cone.real, polar.real), user_tilt
