@@ -4,6 +4,9 @@ from chirpwatch.configs.service import SourceSettings
 from chirpwatch.core.simulation import MockStream, noise_curve, optimal_snr
 from chirpwatch.stream.files import open_archive, read_spectrum, read_table
 from chirpwatch.stream.kafka import EmbeddedBroker
+from chirpwatch.stream.wire.arrow import ArrowDecoder
+from chirpwatch.stream.wire.lldd import LlddDecoder
+from chirpwatch.stream.wire.message import Message
 from chirpwatch.tools.cli import main
 from confluent_kafka import Consumer, TopicPartition
 from gwpy.timeseries import TimeSeries
@@ -15,10 +18,15 @@ def simulate(*words):
     return main(["simulate", *" ".join(map(str, words)).split()])
 
 
-def read_back(folder, detector="H1"):
-    blocks = [b for each in open_archive([folder]).blocks() for b in each if b.detector == detector]
+def joined(blocks):
     kept = [np.where(True if b.usable is None else b.usable, b.strain, np.nan) for b in blocks]
     return np.concatenate(kept)
+
+
+def read_back(folder, detector="H1"):
+    return joined(
+        b for each in open_archive([folder]).blocks() for b in each if b.detector == detector
+    )
 
 
 def rows_of(path):
@@ -73,18 +81,30 @@ def test_real_noise_passes_through_unchanged(tmp_path, real_data):
     np.testing.assert_array_equal(read_back(tmp_path, "L1"), read_back(source, "L1"))
 
 
+def received(address, decoder, count):
+    consumer = Consumer({"bootstrap.servers": address, "group.id": "test"})
+    known = consumer.list_topics(timeout=10).topics
+    topics = [topic for topic in decoder.topics if topic in known]
+    consumer.assign([TopicPartition(t, p, 0) for t in topics for p in known[t].partitions])
+    blocks = []
+    while len(blocks) < count and (raw := consumer.poll(10)) is not None:
+        blocks += decoder.decode(Message(raw.topic(), raw.value(), dict(raw.headers() or ())), 0)
+    consumer.close()
+    return sorted(blocks, key=lambda block: block.start_ns)
+
+
 @pytest.mark.parametrize("wire", ["arrow", "lldd"])
-def test_strain_reaches_a_broker(tmp_path, wire):
+def test_a_broker_gets_the_same_strain_as_files_do(tmp_path, wire):
+    words = "--duration 4 --detectors L1 --gap L1 +1 +1.5 --glitch-rate 200"
+    source = SourceSettings(wire, ("L1",))
+    decoder = ArrowDecoder(source, 60) if wire == "arrow" else LlddDecoder(source, pytest.fail)
     with EmbeddedBroker() as broker:
-        words = f"--wire {wire} --duration 4 --detectors L1 --gap L1 +1 +2 --glitch-rate 200"
-        assert simulate("--broker", broker.address, "--out", tmp_path, words) == 0
-        consumer = Consumer({"bootstrap.servers": broker.address, "group.id": "test"})
-        topic = SourceSettings().channel("L1").topic
-        partitions = consumer.list_topics(topic, timeout=10).topics[topic].partitions
-        ends = [consumer.get_watermark_offsets(TopicPartition(topic, p), 10)[1] for p in partitions]
-        consumer.close()
-    assert sum(ends) >= 3
+        assert simulate("--broker", broker.address, "--wire", wire, "--out", tmp_path, words) == 0
+        blocks = received(broker.address, decoder, 4)
     assert {path.name for path in tmp_path.iterdir()} == {"L1_psd.txt", "gaps.csv", "glitches.csv"}
+    assert simulate("--out", tmp_path / "files", words) == 0
+    assert blocks[0].start_ns == START * 10**9
+    np.testing.assert_array_equal(joined(blocks), read_back(tmp_path / "files", "L1"))
 
 
 @pytest.mark.parametrize(
