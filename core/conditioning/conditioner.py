@@ -16,7 +16,7 @@ from ..spectrum import Spectrum
 from ..units import Array
 from .cleaning import Cleaner, Progress
 from .estimation import Estimate, estimate_spectrum
-from .levels import NOISY_LEVEL, level_jump, noise_levels, rumble_levels, rumbling
+from .levels import level_jump, noise_levels, noisy, rumble_levels, rumbling
 from .noise import NoiseModel
 from .resampling import Passband, Resampler
 from .series import Ring, runs
@@ -68,6 +68,7 @@ class Conditioner:
                 self._now = stop if pending is None else min(pending - pending % SECOND, stop)
             if self._now < stop:
                 self._take_second()
+            self._resampler.forget_before(self._now)
 
     def refresh(self) -> None:
         """Estimate a tracked spectrum from all the data so far, whether or not that is due."""
@@ -84,11 +85,11 @@ class Conditioner:
         levels, rumbles = self._levels.read(*seconds), self._rumbles.read(*seconds)
         if stop > self._now:
             self._add_fraction(white, valid, stop)
-            levels[-1:] = noise_levels(white[-SECOND:], valid[-SECOND:], self._model.band_hz)
-            rumbles[-1:] = rumble_levels(white[-SECOND:], self._model.band_hz)
-        for first, last in runs((levels > NOISY_LEVEL) | rumbling(rumbles)):
-            noisy = slice(max(first * SECOND - start % SECOND, 0), last * SECOND - start % SECOND)
-            white[noisy], valid[noisy] = 0, False
+            newest = white[-SECOND:], valid[-SECOND:], self._model.band_hz
+            levels[-1:], rumbles[-1:] = noise_levels(*newest), rumble_levels(*newest)
+        for first, last in runs(noisy(levels) | rumbling(rumbles)):
+            loud = slice(max(first * SECOND - start % SECOND, 0), last * SECOND - start % SECOND)
+            white[loud], valid[loud] = 0, False
         if not valid.any():
             return None
         return WhitenedStrain(self._detector, white, valid, self._model.whitening)
@@ -110,7 +111,7 @@ class Conditioner:
         warning = self._warning
         if model.scale != 1:
             warning = f"the given PSD is raised {model.scale:.2g} times to match the noise"
-        ready = valid[-SECOND:].any() and levels[-1] <= NOISY_LEVEL
+        ready = valid[-SECOND:].any() and not noisy(levels)[-1]
         state: Literal["ready", "warming_up"] = "ready" if ready else "warming_up"
         return DetectorStatus(state, model.range_mpc, level, model.band_hz, gates, warning)
 
@@ -134,7 +135,6 @@ class Conditioner:
     def _take_second(self) -> None:
         start, stop = self._now, self._now + SECOND
         second = self._resampler.read(start, stop)
-        self._resampler.forget_before(stop)
         arrived = second.present.any()
         absence_s = (start - self._last_present) // SECOND
         stale = absence_s > max(self._settings.window_s, self._settings.psd_span_s)
@@ -230,7 +230,7 @@ class Conditioner:
         start -= start % SECOND
         white, valid = self._white.read(start, stop), self._valid.read(start, stop)
         self._levels.write(start // SECOND, noise_levels(white, valid, self._model.band_hz))
-        self._rumbles.write(start // SECOND, rumble_levels(white, self._model.band_hz))
+        self._rumbles.write(start // SECOND, rumble_levels(white, valid, self._model.band_hz))
 
     def _add_fraction(self, white: Array, valid: Array, stop: int) -> None:
         """Complete a window that ends within a second, leaving the state as it is."""

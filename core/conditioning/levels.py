@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.fft
+from scipy.ndimage import maximum_filter1d
 
 from ..snapshot import SAMPLE_RATE_HZ
 from ..units import Array
@@ -35,11 +36,18 @@ def noise_levels(white: Array, valid: Array, band_hz: tuple[float, float]) -> Ar
     )
 
 
-def rumble_levels(white: Array, band_hz: tuple[float, float]) -> Array:
+def rumble_levels(white: Array, valid: Array, band_hz: tuple[float, float]) -> Array:
     """The same for the lowest 32 Hz, where scattered light comes and goes; good to about 25%."""
     first = int(np.ceil(band_hz[0]))
     power = _power(_framed(white, SAMPLE_RATE_HZ)[:, 0])[:, first : first + _RUMBLE_BINS]
-    return np.sort(power)[:, :-_CHIRP_BINS].mean(axis=1) / _QUIET_BINS_MEAN
+    levels = np.sort(power)[:, :-_CHIRP_BINS].mean(axis=1) / _QUIET_BINS_MEAN
+    # The edges of a hole spread a narrow feature over all bins, so such a second gets more leeway.
+    return np.where(_framed(valid, SAMPLE_RATE_HZ).all(axis=(1, 2)), levels, levels / 2)
+
+
+def noisy(levels: Array) -> Array:
+    """Which seconds are too loud. A large step spills into the second that straddles it."""
+    return (levels > NOISY_LEVEL) | (maximum_filter1d(levels, 3) > 2 * NOISY_LEVEL)
 
 
 def rumbling(levels: Array) -> Array:

@@ -37,8 +37,9 @@ class NoiseModel:
         if self.data_s is None:
             # Just above the band the resampler mirrors lines about its Nyquist frequency.
             nyquist = SAMPLE_RATE_HZ / 2 / self.passband.stretch
-            near = np.abs(DESIGN_HZ - nyquist) < nyquist - self.passband.top_hz
-            psd[near] += self.scale * self.spectrum.at(2 * nyquist - DESIGN_HZ[near])
+            nearness = 1 - np.abs(DESIGN_HZ - nyquist) / (nyquist - self.passband.top_hz)
+            mirrored = self.scale * self.spectrum.at(2 * nyquist - DESIGN_HZ)
+            psd += np.maximum(nearness, 0) ** 2 * mirrored
         return whitening_taps(psd, self.band_hz)
 
     @cached_property

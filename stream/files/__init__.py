@@ -1,13 +1,17 @@
 """Users' files: strain archives, noise curves, tables and times."""
 
 from .archive import Archive, open_archive
+from .open_data import GWOSC_URL, fetch_event, fetch_span
 from .spectra import read_spectrum
 from .tables import Table, read_table, read_text
 from .times import gps_to_ns, parse_time
 
 __all__ = [
+    "GWOSC_URL",
     "Archive",
     "Table",
+    "fetch_event",
+    "fetch_span",
     "gps_to_ns",
     "open_archive",
     "parse_time",

@@ -58,6 +58,6 @@ def blamed_on(source: object, kind: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
-    except (OSError, RuntimeError, ValueError, TypeError, LookupError, MemoryError) as error:
+    except Exception as error:  # The errors of frameCPP share no narrower base.
         cause = "".join(filter(str.isprintable, " ".join(str(error).split())))[:200]
         raise InputError(f"{source}: not a readable {kind} file ({cause})") from None

@@ -21,6 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_MISSING = ("null", "none", "missing")
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?|nan)", re.ASCII)
 
 
@@ -113,7 +114,6 @@ def _number(cell: str) -> float | None:
 
 
 def _is_title(cells: list[str], numbers: list[float | None]) -> bool:
-    """Words after a leading number, as in "2017 noise curve"; not a row with one bad number."""
-    return any(
-        number is None and cell[:1].isalpha() for cell, number in zip(cells, numbers, strict=True)
-    )
+    """Words after a leading number, as in "2017 noise curve"; not a row with a missing value."""
+    words = (cell for cell, number in zip(cells, numbers, strict=True) if number is None)
+    return any(re.search(r"[^\W\d]{3}", word) and word.lower() not in _MISSING for word in words)
