@@ -105,8 +105,8 @@ class _Walk:
                 return self._section(_fields(option), value, f"{name}." if name else "")
         if isinstance(value, list):
             return [self.checked(Any, item, name) for item in value]
-        if isinstance(value, float) and not math.isfinite(value):
-            raise InputError(f"{name}: must be a finite number, got {value}")
+        if isinstance(value, float) and math.isnan(value):
+            raise InputError(f"{name}: must be a number, got {value}")
         if isinstance(value, str) and Path in options:
             if "\0" in value:
                 raise InputError(f"{name}: a path cannot hold a NUL character")

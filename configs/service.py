@@ -139,9 +139,8 @@ class FollowSettings:
     min_log_bayes_factor: float = 5.0
     significant_far_hz: float = 1 / (30 * SECONDS_PER_DAY)
     low_significance_far_hz: float = 2 / SECONDS_PER_DAY
-    cutoffs_hz: tuple[float, ...] = (29.0, 32.0, 38.0, 49.0, 56.0)
     cutoffs_before_merger_s: tuple[float, ...] = (7.0, 5.0, 3.0)
-    """Each is met by the first data that come at least this close to the merger."""
+    """Besides the scan's. Each is met by the first data that come this close to the merger."""
     retraction_sigma: float = 3.5
     """By how much the SNR must fall short of its forecast for a retraction."""
 
@@ -150,9 +149,8 @@ class FollowSettings:
         _require_positive("follow", self, "significant_far_hz", "low_significance_far_hz")
         if self.low_significance_far_hz < self.significant_far_hz:
             raise InputError("follow.low_significance_far_hz: is below follow.significant_far_hz")
-        for name in ("cutoffs_hz", "cutoffs_before_merger_s"):
-            if not all(0 < cutoff < math.inf for cutoff in getattr(self, name)):
-                raise InputError(f"follow.{name}: every cutoff must be positive")
+        if not all(0 < cutoff < math.inf for cutoff in self.cutoffs_before_merger_s):
+            raise InputError("follow.cutoffs_before_merger_s: every cutoff must be positive")
 
 
 @dataclass(frozen=True)

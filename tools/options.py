@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -25,6 +27,33 @@ def add_settings_options(parser: argparse.ArgumentParser) -> None:
             default=[],
             help=f"a detector's {meaning} spectrum in two columns; repeat for each detector",
         )
+
+
+def add_stream_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options of the commands that play strain through a broker."""
+    add = parser.add_argument
+    add(
+        "--speed", type=_speed, metavar="X", help="1 is real time; default max, which skips nothing"
+    )
+    add("--broker", metavar="HOST:PORT", help="default: an embedded one")
+    add("--wire", choices=["arrow", "lldd"], help="the format on the broker; default arrow")
+    add("--block", type=_block_s, default=1.0, metavar="S", help="1/16 to 4 seconds; default 1")
+    add("--verbose", action="store_true", help="show the daemon's log, not only its warnings")
+
+
+def _speed(text: str) -> float | None:
+    with contextlib.suppress(ValueError):
+        if text == "max" or 0 < float(text) < math.inf:
+            return None if text == "max" else float(text)
+    raise argparse.ArgumentTypeError(f"must be max or a positive number, not {text!r}")
+
+
+def _block_s(text: str) -> float:
+    top, _, bottom = text.partition("/")
+    with contextlib.suppress(ValueError, ZeroDivisionError):
+        if (seconds := float(top) / float(bottom or 1)) in [2.0**n for n in range(-4, 3)]:
+            return seconds
+    raise argparse.ArgumentTypeError(f"must be 1/16, 1/8, 1/4, 1/2, 1, 2 or 4, not {text!r}")
 
 
 def settings_from(arguments: argparse.Namespace) -> Settings:

@@ -1,6 +1,6 @@
 """Cutting blocks to the 1/16 s grid."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -37,3 +37,20 @@ def on_grid(block: StrainBlock, longest_ns: int) -> Iterator[StrainBlock]:
     start_ns, end_ns = block.start_ns // TICK_NS * TICK_NS, -(-block.end_ns // TICK_NS) * TICK_NS
     for piece_ns in range(start_ns, end_ns, longest_ns):
         yield part_of(block, piece_ns, min(piece_ns + longest_ns, end_ns))
+
+
+def joined(blocks: Sequence[StrainBlock], start_ns: int, end_ns: int) -> StrainBlock:
+    """One detector's blocks as one, at the rate of the longest. Other rates become a gap."""
+    rate = max(blocks, key=lambda block: block.end_ns - block.start_ns).sample_rate_hz
+    parts = [part_of(block, start_ns, end_ns) for block in blocks if block.sample_rate_hz == rate]
+    if len(parts) == 1:
+        return parts[0]
+    count = len(parts[0].strain)
+    usable = [np.ones(count, bool) if part.usable is None else part.usable for part in parts]
+    injected = [part.injected for part in parts if part.injected is not None]
+    return replace(
+        parts[0],
+        strain=np.select(usable, [part.strain for part in parts], 0),
+        usable=np.any(usable, axis=0),
+        injected=np.any(injected, axis=0) if injected else None,
+    )

@@ -1,12 +1,11 @@
 from pathlib import Path
 
-import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-
 import chirpwatch.configs
+import pytest
 from chirpwatch.configs import Settings, load_settings
 from chirpwatch.core.errors import InputError
+from hypothesis import given
+from hypothesis import strategies as st
 
 TEXT = """# a comment
 format_version = 1
@@ -53,7 +52,7 @@ def test_presets_load_and_default_is_the_default():
         ("effective_samples = 5", "did you mean 'inference.effective_samples'"),
         ("[source.channels.H1]\ntopik = 'a'", "did you mean 'source.channels.H1.topic'"),
         ("[inference]\neffective_samples = true", "inference.effective_samples: input should"),
-        ("[follow]\nmin_log_bayes_factor = nan", "follow.min_log_bayes_factor: must be a finite"),
+        ("[follow]\nmin_log_bayes_factor = nan", "follow.min_log_bayes_factor: must be a number"),
         ("[prior]\nchirp_mass = [2, 1]", "prior.chirp_mass: needs 0 < low < high"),
         ("[source]\nwire = 'json'", "source.wire: input should be 'arrow'"),
         ("[source]\ndetectors = ['H2']", "unknown detector 'H2'"),

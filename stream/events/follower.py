@@ -1,0 +1,82 @@
+"""Moves ticks, jobs and updates between the tracker, the workers and the publisher.
+
+Live, every tick is observed at once and a free worker gets the newest data. Lossless, a tick is
+observed only when all jobs of the one before are answered, as if inference took no time; the
+scan runs on meanwhile, by up to ``_LOOKAHEAD`` ticks.
+"""
+
+import time
+from collections import deque
+from collections.abc import Callable
+
+from ..workers.jobs import Workers
+from .candidate import Tick, Update
+from .tracker import Tracker
+
+_LOOKAHEAD = 32
+
+
+class Follower:
+    def __init__(
+        self,
+        tracker: Tracker,
+        workers: Workers,
+        publish: Callable[[Update], None],
+        on_failure: Callable[[], None],
+        lossless: bool,
+    ) -> None:
+        self.tracker, self._workers, self._lossless = tracker, workers, lossless
+        self._publish, self._on_failure = publish, on_failure
+        self._ticks: deque[Tick] = deque()
+        self._begun_s: dict[str, float] = {}
+        self._warning_s: deque[float] = deque(maxlen=3)
+        self._caught_up = True
+        self.newest_gps = 0.0
+        """The newest data known to exist, scanned or not."""
+
+    @property
+    def has_room(self) -> bool:
+        return len(self._ticks) < _LOOKAHEAD
+
+    @property
+    def finished(self) -> bool:
+        return self._caught_up and not self._ticks and not self.tracker.jobs_in_flight
+
+    def add(self, tick: Tick) -> None:
+        self._ticks.append(tick)
+        self.pump()
+
+    def pump(self) -> None:
+        self.collect()
+        if not self._lossless:
+            while self._ticks:
+                self.tracker.observe(self._ticks.popleft())
+            while self._dispatch():
+                pass
+        while self._lossless and not self.tracker.jobs_in_flight:
+            if self._dispatch() or not self._caught_up or not self._ticks:
+                break
+            self.tracker.observe(self._ticks.popleft())
+
+    def collect(self) -> None:
+        """Publish what the workers have answered, and begin nothing new."""
+        for answer in self._workers.answers():
+            took_s = time.monotonic() - self._begun_s.pop(answer.name)
+            if answer.failure:
+                self._on_failure()
+            if (update := self.tracker.conclude(answer)) is not None:
+                self._publish(update)
+                if update.alert_type == "EARLYWARNING":
+                    self._warning_s.append(took_s)
+
+    def _dispatch(self) -> bool:
+        self._caught_up = self._workers.idle
+        # A warning that would come out after the merger only delays the full signal's alert.
+        in_time_gps = self.newest_gps + min(self._warning_s, default=0.0)
+        job = (
+            self.tracker.next_job(0 if self._lossless else in_time_gps) if self._caught_up else None
+        )
+        if job is not None:
+            self._begun_s[job.name] = time.monotonic()
+            self._workers.submit(job)
+        return job is not None

@@ -1,0 +1,79 @@
+"""Does a candidate's SNR grow as a real chirp's must?
+
+A chirp's squared SNR in a detector is its amplitude squared times the integral of
+f^(-7/3) / S(f) over the frequencies at which it was observed. One posterior fixes the amplitudes,
+so the SNR of a later one can be forecast from the data that it really had: gaps, gates and lost
+detectors lower the forecast, and can never be the cause of a shortfall.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.cutoffs import time_to_merger_s
+from ...core.inference.result import Posterior
+from ...core.snapshot import SAMPLE_RATE_HZ, Snapshot
+from ...core.units import Array
+
+_TRANSFORM = 4 * SAMPLE_RATE_HZ
+_FREQUENCIES_HZ = np.fft.rfftfreq(_TRANSFORM, 1 / SAMPLE_RATE_HZ)[1:]
+_NOISE_POWER = 2.0
+"""What noise alone adds, on average, to one detector's squared SNR."""
+_LEAST_GAIN = 0.2
+"""With less new signal power than this fraction, there is nothing to test."""
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    snr: float
+    snr_by_detector: dict[str, float]
+    exposure: dict[str, Array]
+    """Squared SNR that a chirp of unit amplitude gathers in each frequency bin."""
+
+
+class Forecast(NamedTuple):
+    snr: float
+    sigma: float
+    """From the new noise, and from the error of the old amplitudes."""
+    kept_snr: float
+    """From the data that both measurements share: what is left if the signal has stopped."""
+
+    def is_missed_by(self, snr: float, sigmas: float) -> bool:
+        """Short by many sigmas, and nearer to a stopped signal than to the forecast."""
+        testable = self.snr**2 > (1 + _LEAST_GAIN) * self.kept_snr**2
+        return testable and snr < min(
+            self.snr - sigmas * self.sigma, (self.snr + self.kept_snr) / 2
+        )
+
+
+def measure(snapshot: Snapshot, posterior: Posterior) -> Measurement:
+    chirp = posterior.best_fit
+    passes_gps = chirp.merger_time_gps - time_to_merger_s(_FREQUENCIES_HZ, chirp.intrinsic)
+    sample = np.floor((passes_gps - snapshot.start_gps) * SAMPLE_RATE_HZ).astype(int)
+    within = (sample >= 0) & (sample < snapshot.n_samples)
+    exposure = {}
+    for strain in snapshot.strains:
+        if strain.detector in posterior.snr_by_detector:
+            low_hz = max(posterior.f_min_hz, strain.whitening.band_hz[0])
+            high_hz = min(posterior.f_max_hz, strain.whitening.band_hz[1])
+            seen = within & (low_hz <= _FREQUENCIES_HZ) & (high_hz >= _FREQUENCIES_HZ)
+            seen &= strain.valid.take(sample, mode="clip")
+            gain = np.abs(strain.whitening.response(_TRANSFORM)[1:])
+            exposure[strain.detector] = seen * gain**2 * _FREQUENCIES_HZ ** (-7 / 3)
+    return Measurement(posterior.snr, dict(posterior.snr_by_detector), exposure)
+
+
+def forecast(earlier: Measurement, later: Measurement) -> Forecast:
+    before = kept = after = 0.0
+    for detector, old in earlier.exposure.items():
+        power = max(earlier.snr_by_detector[detector] ** 2 - _NOISE_POWER, 0.0)
+        if old.sum() > 0:
+            new = later.exposure.get(detector, np.zeros_like(old))
+            before += power
+            kept += power * np.minimum(old, new).sum() / old.sum()
+            after += power * new.sum() / old.sum()
+    changed = (after - kept) + (before - kept)
+    # The 1 allows for a new noise estimate, and for the fit's freedom to follow the noise.
+    sigma = np.sqrt(1 + changed / max(before, 1.0))
+    return Forecast(float(np.sqrt(after)), float(sigma), float(np.sqrt(kept)))

@@ -1,0 +1,61 @@
+"""When a candidate is next analysed."""
+
+from typing import Literal
+
+import numpy as np
+
+from ...configs import Settings
+from ...core.cutoffs import time_to_merger_s
+from ...core.units import NS_PER_S
+from .candidate import Candidate, Tick
+
+Purpose = Literal["early", "final"]
+
+_PAST_MERGER_S = 0.2
+"""Inference takes the whole band from 0.1 s on; the rest allows for the merger time's error."""
+_WAIT_FOR_TRIGGER_S = 2.0
+"""A candidate with no alert yet leaves the scan this long to rate its full signal."""
+_SAME_CUTOFF_S = 1.5
+"""A template and a posterior may disagree by this much on when a frequency is passed."""
+_CLOSEST_WARNING_S = 0.25
+
+
+def due(candidate: Candidate, tick: Tick, settings: Settings) -> Purpose | None:
+    left_s = candidate.merger_time_gps - tick.snapshot.end_gps
+    is_new = tick.snapshot.end_ns > candidate.analysed_ns or (tick.last and left_s <= 0)
+    if candidate.stage != "following" or not is_new:
+        return None
+    if candidate.seen_to_merge or left_s <= 0:
+        worthwhile = candidate.rarity.far_hz <= settings.follow.low_significance_far_hz
+        return "final" if worthwhile and _has_merged(candidate, tick, -left_s) else None
+    if left_s > _CLOSEST_WARNING_S and is_significant(candidate, settings):
+        return "early" if warning_due(candidate, tick.snapshot.end_ns, settings) else None
+    return None
+
+
+def is_significant(candidate: Candidate, settings: Settings) -> bool:
+    return candidate.rarity.far_hz <= settings.follow.significant_far_hz and not candidate.injected
+
+
+def warning_due(candidate: Candidate, end_ns: int, settings: Settings) -> bool:
+    """Whether data up to ``end_ns`` pass a cutoff that the last analysis did not."""
+    if candidate.fit is None:
+        return False
+    if not candidate.analysed_ns:
+        return True
+    left_s = candidate.merger_time_gps - end_ns / NS_PER_S
+    was_left_s = candidate.merger_time_gps - candidate.analysed_ns / NS_PER_S
+    by_frequency = time_to_merger_s(
+        np.array(settings.scan.cutoffs_hz), candidate.fit.guess.intrinsic
+    )
+    return any(left_s <= cutoff < was_left_s - _SAME_CUTOFF_S for cutoff in by_frequency) or any(
+        left_s <= cutoff < was_left_s for cutoff in settings.follow.cutoffs_before_merger_s
+    )
+
+
+def _has_merged(candidate: Candidate, tick: Tick, since_s: float) -> bool:
+    if tick.triggers is None:
+        return since_s >= _WAIT_FOR_TRIGGER_S
+    if tick.last or (candidate.seen_to_merge and not candidate.attempts):
+        return True
+    return since_s >= (_PAST_MERGER_S if candidate.event_id else _WAIT_FOR_TRIGGER_S)

@@ -1,0 +1,37 @@
+"""What a new posterior means for its candidate: an alert, a retraction or silence."""
+
+from typing import NamedTuple
+
+from ...configs.service import FollowSettings
+from ...core.inference.result import Posterior
+from .candidate import AlertType, Candidate
+from .forecast import Measurement, forecast
+
+
+class Verdict(NamedTuple):
+    alert_type: AlertType | None
+    reason: str = ""
+
+
+def judge(
+    candidate: Candidate,
+    posterior: Posterior,
+    measured: Measurement,
+    is_final: bool,
+    settings: FollowSettings,
+) -> Verdict:
+    convincing = posterior.log_bayes_factor >= settings.min_log_bayes_factor
+    if candidate.reference is not None:
+        expected = forecast(candidate.reference, measured)
+        if expected.is_missed_by(posterior.snr, settings.retraction_sigma):
+            wanted = f"{expected.snr:.1f} +- {expected.sigma:.1f}"
+            return Verdict("RETRACTION", f"SNR {posterior.snr:.1f} where {wanted} was forecast")
+        if is_final and not convincing and expected.snr >= candidate.reference.snr:
+            return Verdict("RETRACTION", "the full signal does not bear out the early warning")
+    if not convincing:
+        return Verdict(None, f"ln B is only {posterior.log_bayes_factor:.1f}")
+    if is_final:
+        return Verdict("PRELIMINARY")
+    if posterior.data_end_gps >= posterior.merger_time_gps:
+        return Verdict(None, "too late for a warning, too early for the full signal")
+    return Verdict("EARLYWARNING")

@@ -1,0 +1,124 @@
+"""What the daemon is doing, gathered for the log, the metrics and the live page."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import structlog
+
+from ...core.inference.result import SkyMap
+from ...core.units import NS_PER_S
+from ..events.candidate import Tick, Update
+from ..wire.limits import Refusal
+from .metrics import Metrics
+
+log = structlog.get_logger()
+_SHOWN_STRIDES = 300
+_SHOWN_UPDATES = 60
+_REPEAT_WARNING_S = 10.0
+_STUCK_S = 60.0
+_STALE_S = 30.0
+
+
+class Watch:
+    """Written to by the daemon's threads and read by the web server's."""
+
+    def __init__(self) -> None:
+        self.metrics = Metrics()
+        self._lock = threading.Lock()
+        self._detectors: dict[str, dict[str, Any]] = {}
+        self._scan: deque[dict[str, Any]] = deque(maxlen=_SHOWN_STRIDES)
+        self._updates: deque[tuple[dict[str, Any], SkyMap | None]] = deque(maxlen=_SHOWN_UPDATES)
+        self._warned_s: dict[str, float] = {}
+        self._beat_s: float | None = None
+        self._data_s: float | None = None
+        self._worker_ready = False
+
+    def beat(self, worker_ready: bool) -> None:
+        self._beat_s, self._worker_ready = time.monotonic(), worker_ready
+
+    def refused(self, refusal: Refusal) -> None:
+        self.metrics.refusals.labels(refusal.reason).inc()
+        if time.monotonic() > self._warned_s.get(refusal.reason, 0):
+            self._warned_s[refusal.reason] = time.monotonic() + _REPEAT_WARNING_S
+            count = int(self.metrics.value("refusals_total", reason=refusal.reason))
+            log.warning("refused", reason=refusal.reason, detail=str(refusal)[:300], so_far=count)
+
+    def buffered(self, end_ns: int, statuses: Mapping[str, Any]) -> None:
+        self._data_s = time.monotonic()
+        self.metrics.data_end.set(end_ns / NS_PER_S)
+        detectors = {name: asdict(status) for name, status in statuses.items()}
+        for name, now in detectors.items():
+            before = self._detectors.get(name, {})
+            self.metrics.range.labels(name).set((now["state"] == "ready" and now["range_mpc"]) or 0)
+            if now["state"] != before.get("state"):
+                log.info("detector", name=name, state=now["state"], gps=end_ns / NS_PER_S)
+            if now["warning"] and not before.get("warning"):
+                log.warning("detector", name=name, warning=now["warning"])
+        self._detectors = detectors
+
+    def scanned(self, tick: Tick, loudest_snr: Mapping[float, float], seconds: float) -> None:
+        self.metrics.stride.observe(seconds)
+        for trigger in tick.triggers or ():
+            self.metrics.triggers.inc()
+            log.info(
+                "trigger",
+                merger=round(trigger.guess.merger_time_gps, 3),
+                chirp_mass=round(float(trigger.guess.intrinsic.chirp_mass), 4),
+                cutoff_hz=trigger.cutoff_hz,
+                snr=round(trigger.snr, 1),
+                far_hz=float(f"{trigger.far_hz:.2g}"),
+            )
+        with self._lock:
+            loudest = float(max(loudest_snr.values(), default=0.0))
+            self._scan.append({"gps": tick.snapshot.end_gps, "snr": loudest})
+
+    def published(self, summary: dict[str, Any], update: Update) -> None:
+        self.metrics.alerts.labels(update.alert_type).inc()
+        if update.posterior is not None:
+            self.metrics.efficiency.observe(update.posterior.efficiency)
+        shown = ("event_id", "sequence", "alert_type", "snr", "area_90_deg2", "far_hz", "seconds")
+        log.info("published", **{name: summary[name] for name in shown if name in summary})
+        for warning in summary.get("warnings", ()):
+            log.warning(warning, event_id=update.event_id, sequence=update.sequence)
+        with self._lock:
+            self._updates.append((summary, update.posterior and update.posterior.sky_map))
+
+    def unhealthy(self) -> str | None:
+        """Why a restart would help, if it would."""
+        stuck = self._beat_s is not None and time.monotonic() - self._beat_s > _STUCK_S
+        return "the main loop is stuck" if stuck else None
+
+    def not_ready(self) -> str | None:
+        """Why a merger now would get no alert, if it would not."""
+        if self._beat_s is None:
+            return "starting"
+        if not self._worker_ready:
+            return "no inference worker"
+        if self._data_s is None or time.monotonic() - self._data_s > _STALE_S:
+            return "no strain is arriving"
+        if not any(detector["state"] == "ready" for detector in self._detectors.values()):
+            return "no detector is ready"
+        return self.unhealthy()
+
+    def sky_map(self, event_id: str, sequence: int) -> SkyMap | None:
+        with self._lock:
+            found = {(each["event_id"], each["sequence"]): sky for each, sky in self._updates}
+        return found.get((event_id, sequence))
+
+    def as_json(self) -> dict[str, Any]:
+        with self._lock:
+            scan, updates = list(self._scan), [summary for summary, _ in self._updates]
+        return {
+            "format_version": 1,
+            "not_ready": self.not_ready(),
+            "data_end": self.metrics.value("data_end_gps_seconds") or None,
+            "lag_s": self.metrics.value("lag_seconds"),
+            "outbox": self.metrics.value("outbox_updates"),
+            "detectors": self._detectors,
+            "scan": scan,
+            "updates": updates,
+        }

@@ -1,0 +1,91 @@
+"""What passes between the daemon and an inference worker."""
+
+import socket
+import struct
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from ...core.inference.result import InferenceSettings, Posterior, Request, SkyMap
+from ...core.parameters import Guess, Intrinsic
+from ...core.priors import Prior
+from ...core.snapshot import Snapshot, WhitenedStrain, Whitening
+from ..packing import pack, unpack
+
+_LENGTH = struct.Struct("<Q")
+
+
+@dataclass(frozen=True)
+class Setup:
+    prior: Prior
+    inference: InferenceSettings
+    device: str
+
+
+@dataclass(frozen=True)
+class Search:
+    """Where to look for a merger that came with no template."""
+
+    merger_time_range_gps: tuple[float, float]
+    chirp_mass_range: tuple[float, float] | None
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    snapshot: Snapshot
+    request: Request
+    search: Search | None = None
+
+
+@dataclass(frozen=True)
+class Answer:
+    name: str
+    posterior: Posterior | None = None
+    no_data: str | None = None
+    """Why the data held too little to analyse."""
+    failure: str | None = None
+    """How the worker failed. Another attempt may succeed."""
+
+
+class Workers(Protocol):
+    def wait_ready(self, timeout_s: float) -> bool: ...
+
+    @property
+    def ready(self) -> bool: ...
+
+    @property
+    def idle(self) -> bool: ...
+
+    def submit(self, job: Job) -> None:
+        """Never blocks. Every job gets exactly one answer."""
+
+    def answers(self) -> list[Answer]: ...
+
+    def close(self) -> None: ...
+
+
+CLASSES = (
+    *(Setup, Search, Job, Answer, Prior, InferenceSettings, Request, Posterior, SkyMap),
+    *(Guess, Intrinsic, Snapshot, WhitenedStrain, Whitening),
+)
+
+
+def send(link: socket.socket, value: Any) -> None:
+    content = pack(value)
+    link.sendall(_LENGTH.pack(len(content)))
+    link.sendall(content)
+
+
+def receive(link: socket.socket) -> Any:
+    (size,) = _LENGTH.unpack(_read(link, _LENGTH.size))
+    return unpack(_read(link, size), CLASSES)
+
+
+def _read(link: socket.socket, size: int) -> Any:
+    content = bytearray(size)
+    rest = memoryview(content)
+    while rest:
+        if not (count := link.recv_into(rest)):
+            raise ConnectionError("the other process has gone")
+        rest = rest[count:]
+    return content

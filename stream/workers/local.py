@@ -1,0 +1,132 @@
+"""One worker process on this machine, replaced if it dies or hangs."""
+
+import os
+import queue
+import socket
+import subprocess
+import sys
+import threading
+from collections.abc import Sequence
+
+import structlog
+
+from ...core.errors import InputError
+from ..threads import thread_environment
+from .jobs import Answer, Job, Setup, receive, send
+
+log = structlog.get_logger()
+COMMAND = (sys.executable, "-P", "-m", f"{__package__}.serve")
+_START_TIMEOUT_S = 900.0
+_RESTART_PAUSE_S = 1.0
+
+
+class LocalWorker:
+    """A thread does the talking, so that a stuck process can never hold up the caller."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        threads: int,
+        timeout_s: float | None,
+        wake: threading.Event,
+        command: Sequence[str] = COMMAND,
+    ) -> None:
+        self._setup, self._timeout_s, self._wake, self._command = setup, timeout_s, wake, command
+        self._environment = os.environ | thread_environment(threads)
+        self._jobs: queue.Queue[Job] = queue.Queue()
+        self._answers: queue.Queue[Answer] = queue.Queue()
+        self._ready, self._closing = threading.Event(), threading.Event()
+        self._started = self._busy = False
+        self._fatal: Exception | None = None
+        self._process: subprocess.Popen[bytes] | None = None
+        self._thread = threading.Thread(target=self._run, name="worker", daemon=True)
+        self._thread.start()
+
+    def wait_ready(self, timeout_s: float) -> bool:
+        """Raises if the very first process could not start, as no later one would either."""
+        if not self._ready.wait(timeout_s) and self._fatal is not None:
+            raise self._fatal
+        return self.ready
+
+    @property
+    def ready(self) -> bool:
+        return self._ready.is_set()
+
+    @property
+    def idle(self) -> bool:
+        return self.ready and not self._busy
+
+    def submit(self, job: Job) -> None:
+        self._busy = True
+        self._jobs.put(job)
+
+    def answers(self) -> list[Answer]:
+        answers = [self._answers.get() for _ in range(self._answers.qsize())]
+        self._busy = self._busy and not answers
+        return answers
+
+    def close(self) -> None:
+        self._closing.set()
+        while self._thread.is_alive():
+            if self._process is not None:
+                self._process.kill()
+            self._thread.join(0.05)
+
+    def _run(self) -> None:
+        while not self._closing.is_set():
+            try:
+                self._live_one_life()
+            except (OSError, InputError) as error:
+                if self._closing.is_set():
+                    return
+                if not self._started:
+                    died = RuntimeError(f"the inference worker did not start: {error}")
+                    self._fatal = error if isinstance(error, InputError) else died
+                    return
+                log.error("inference worker lost; starting another", cause=str(error))
+                self._closing.wait(_RESTART_PAUSE_S)
+
+    def _live_one_life(self) -> None:
+        link, theirs = socket.socketpair()
+        with theirs:
+            # In a session of its own, so that Ctrl-C reaches the daemon alone.
+            process = self._process = subprocess.Popen(
+                [*self._command, str(theirs.fileno())],
+                pass_fds=[theirs.fileno()],
+                env=self._environment,
+                stdin=subprocess.DEVNULL,
+                start_new_session=True,
+            )
+        try:
+            link.settimeout(_START_TIMEOUT_S)
+            send(link, self._setup)
+            if (complaint := receive(link)) is not None:
+                raise InputError(complaint)
+            log.info("inference worker ready", pid=process.pid)
+            link.settimeout(self._timeout_s)
+            self._started = True
+            self._ready.set()
+            while not self._closing.is_set():
+                self._pass_on_one_job(link, process)
+        finally:
+            self._ready.clear()
+            link.close()
+            process.kill()
+            process.wait()
+
+    def _pass_on_one_job(self, link: socket.socket, process: subprocess.Popen[bytes]) -> None:
+        try:
+            job = self._jobs.get(timeout=0.1)
+        except queue.Empty:
+            if process.poll() is not None:
+                raise ConnectionError(f"it ended with status {process.returncode}") from None
+            return
+        try:
+            send(link, job)
+            self._answers.put(receive(link))
+        except (OSError, InputError) as error:
+            self._ready.clear()
+            self._answers.put(Answer(job.name, failure=f"the worker died or hung: {error}"))
+            raise
+        finally:
+            self._wake.set()

@@ -1,0 +1,75 @@
+"""The worker process: load the engine, compile it, answer jobs until the daemon goes."""
+
+import contextlib
+import socket
+import sys
+import traceback
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...core.errors import InputError, NoUsableData
+from ...core.priors import Prior
+from ...core.snapshot import Snapshot, Whitening
+from .jobs import Answer, Job, Setup, receive, send
+
+
+def load_engine(setup: Setup) -> Any:
+    from ... import models
+
+    engine = models.load_engine(setup.prior, setup.inference, setup.device)
+    engine.warm_up()
+    return engine
+
+
+def locate(job: Job, prior: Prior) -> Any:
+    from ...core import scan
+
+    assert job.search is not None
+    return scan.locate(
+        job.snapshot, prior, job.search.merger_time_range_gps, job.search.chirp_mass_range
+    )
+
+
+def serve(load: Callable[[Setup], Any] = load_engine, find: Any = locate) -> None:
+    """The last argument of the process is the descriptor of its socket."""
+    with socket.socket(fileno=int(sys.argv[-1])) as link, contextlib.suppress(ConnectionError):
+        setup = receive(link)
+        try:
+            engine = load(setup)
+        except InputError as error:
+            return send(link, str(error))
+        send(link, None)
+        filters: dict[str, Whitening] = {}
+        while True:
+            job = receive(link)
+            job = replace(job, snapshot=_with_known_filters(job.snapshot, filters))
+            send(link, _answer(job, engine, lambda job: find(job, setup.prior)))
+
+
+def _answer(job: Job, engine: Any, find: Callable[[Job], Any]) -> Answer:
+    try:
+        request = replace(job.request, guesses=tuple(find(job))) if job.search else job.request
+        if not request.guesses:
+            raise NoUsableData("no chirp was found at that time")
+        return Answer(job.name, engine.infer(job.snapshot, request))
+    except NoUsableData as error:
+        return Answer(job.name, no_data=str(error))
+    except Exception:  # the daemon logs it, and the next job may be fine
+        return Answer(job.name, failure=traceback.format_exc())
+
+
+def _with_known_filters(snapshot: Snapshot, filters: dict[str, Whitening]) -> Snapshot:
+    """A filter's identity is a cache key, which the journey between processes loses."""
+    for strain in snapshot.strains:
+        new, old = strain.whitening, filters.get(strain.detector)
+        if old is None or old.band_hz != new.band_hz or not np.array_equal(old.taps, new.taps):
+            filters[strain.detector] = new
+    strains = [replace(each, whitening=filters[each.detector]) for each in snapshot.strains]
+    return replace(snapshot, strains=tuple(strains))
+
+
+if __name__ == "__main__":
+    serve()

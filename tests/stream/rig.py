@@ -1,0 +1,104 @@
+"""A daemon on a thread, with stand-ins for its numerics, and the strain to feed it."""
+
+import contextlib
+import json
+import threading
+import time
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import stand_ins
+from chirpwatch.configs import Settings
+from chirpwatch.configs.service import AlertSettings, BrokerSettings, Channel, SourceSettings
+from chirpwatch.core.blocks import StrainBlock
+from chirpwatch.core.conditioning import ConditioningSettings
+from chirpwatch.core.spectrum import Spectrum
+from chirpwatch.stream.daemon import Daemon, Options
+from chirpwatch.stream.kafka.topics import TopicReader
+
+START_GPS = 1_400_000_000
+DETECTORS = ("H1", "L1", "V1")
+PSD = 1e-46
+SPECTRA = {name: Spectrum(np.arange(10.0, 1025), np.full(1015, PSD)) for name in DETECTORS}
+
+
+def second(index, detectors=DETECTORS, rate=2048, seed=0):
+    """White noise, the same for the same second whichever others are made."""
+    return [
+        StrainBlock(
+            name,
+            (START_GPS + index) * 10**9,
+            rate,
+            np.random.default_rng([seed, index, DETECTORS.index(name)]).normal(size=rate)
+            * np.sqrt(PSD * rate / 2),
+        )
+        for name in detectors
+    ]
+
+
+def settings_for(address, prefix, out, **source):
+    channels = {
+        name: Channel(topic=f"{prefix}.strain.{name}", state_topic=f"{prefix}.state.{name}")
+        for name in DETECTORS
+    }
+    kinds = ("avro", "json", "notice", "samples", "counterpart")
+    return Settings(
+        conditioning=ConditioningSettings(window_s=64),
+        broker=BrokerSettings(address),
+        source=SourceSettings(channels=channels, **{"late_timeout_s": 0.5} | source),
+        alerts=AlertSettings(**{f"{kind}_topic": f"{prefix}.{kind}" for kind in kinds}),
+        daemon=replace(Settings().daemon, out=out),
+    )
+
+
+def options_for(mergers, seconds=0.0):
+    return Options(
+        make_scanner=partial(stand_ins.Scanner, mergers),
+        worker_command=stand_ins.worker_command(mergers, seconds),
+    )
+
+
+def wait_until(condition, timeout_s=90):
+    deadline = time.monotonic() + timeout_s
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.01)
+    return result
+
+
+@contextlib.contextmanager
+def running(settings, options, kind=Daemon):
+    with kind(settings, SPECTRA, options) as daemon:
+        thread = threading.Thread(target=daemon.run)
+        thread.start()
+        try:
+            yield daemon
+            assert thread.is_alive(), "the daemon has died"
+        finally:
+            daemon.stop()
+            thread.join()
+
+
+def feed(producer, daemon, indices, make=second):
+    """Send each second once the daemon has nearly caught up, as a live detector would find it."""
+    for index in indices:
+        producer.send(make(index))
+        needed_ns = (START_GPS + index - 1) * 10**9 if index > indices[0] + 1 else 0
+        wait_until(lambda needed_ns=needed_ns: (daemon.consumed_ns or 0) >= needed_ns)
+
+
+def summaries(out):
+    return [json.loads(path.read_text()) for path in sorted(out.glob("[!.]*/*/summary.json"))]
+
+
+def kinds(out):
+    return [summary["alert_type"] for summary in summaries(out)]
+
+
+def read_topic(settings, topic, enough):
+    """Read from the start until ``enough(messages)``."""
+    messages = []
+    with contextlib.closing(TopicReader(settings.broker, [topic], None)) as reader:
+        wait_until(lambda: messages.extend(reader.poll(0.05)) or enough(messages))
+    return messages

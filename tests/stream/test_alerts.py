@@ -1,0 +1,89 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pytest
+import stand_ins
+from chirpwatch.configs import Settings
+from chirpwatch.stream.alerts.parcel import wrap
+from chirpwatch.stream.alerts.source import classification, properties
+from chirpwatch.stream.events.candidate import Candidate, Rarity, Update
+from chirpwatch.stream.monitor.sky import credible_level
+from chirpwatch.stream.results import Significance
+
+SETTINGS = Settings()
+
+
+def parcel_of(posterior, alert_type="EARLYWARNING"):
+    record = Candidate(Rarity(1e-9, "slides", 1e6), 1.4e9)
+    significance = Significance(1e-9, True, "slides", 1e6)
+    return wrap(Update("MS240517a", 2, alert_type, record, None, posterior, significance), SETTINGS)
+
+
+def with_pixels(count):
+    sky = stand_ins.sky_map(order=6)
+    layers = {k: v[:count] for k, v in vars(sky).items() if isinstance(v, np.ndarray)}
+    return replace(sky, **layers)
+
+
+@pytest.mark.parametrize(("pixels", "is_sent"), [(18_000, True), (19_200, False)])
+def test_every_message_fits_kafkas_default_limit(pixels, is_sent):
+    posterior = stand_ins.posterior(count=30_000, sky_map=with_pixels(pixels))
+    posterior.samples["weight"] *= posterior.samples["mass_ratio"] ** 8
+    parcel = parcel_of(posterior)
+    assert max(len(message.value) for message in parcel.messages) < 999_000
+    assert (json.loads(parcel.files["alert.json"])["event"]["skymap"] is not None) == is_sent
+    assert bool(json.loads(parcel.summary)["warnings"]) != is_sent
+    sent = pa.ipc.open_stream(parcel.messages[-1].value).read_all().to_pydict()
+    assert sum(sent["weight"]) == pytest.approx(1)
+    means = [np.average(s["mass_ratio"], weights=s["weight"]) for s in (sent, posterior.samples)]
+    assert means[0] == pytest.approx(means[1], abs=0.005)
+
+
+def test_a_retraction_has_no_event_and_five_keys():
+    parcel = parcel_of(None, "RETRACTION")
+    assert list(parcel.files) == ["alert.json"] and len(json.loads(parcel.summary)) == 5
+    assert json.loads(parcel.files["alert.json"])["event"] is None
+
+
+def test_classification_follows_the_evidence_as_far_as_the_false_alarm_rate_allows():
+    def terrestrial(log_bayes_factor, far_hz):
+        posterior = stand_ins.posterior(log_bayes_factor=log_bayes_factor)
+        classes = classification(posterior, far_hz, SETTINGS.prior, SETTINGS.alerts)
+        assert sum(classes.values()) == pytest.approx(1)
+        return classes["Terrestrial"]
+
+    # 320 a year and cubic Gpc, out to 500 Mpc, are one merger in 188,300 s.
+    assert terrestrial(np.log(188_300), 1e-12) == pytest.approx(0.5, abs=0.01)
+    assert terrestrial(400, 1e-12) < 1e-4 < terrestrial(400, 1e-9) < 0.9 < terrestrial(400, 1e-5)
+
+
+def test_properties_are_weighted_over_the_posterior():
+    posterior = stand_ins.posterior(count=4)
+    mass_1, mass_2 = np.array([1.4, 3.1, 3.1, 2.6]), np.array([1.3, 1.0, 2.0, 2.5])
+    posterior.samples.update(
+        mass_1_source=mass_1,
+        mass_2_source=mass_2,
+        mass_ratio=mass_2 / mass_1,
+        lambda_2=np.array([500.0, 3000.0, 15.0, 5.0]),
+        weight=np.array([0.4, 0.3, 0.2, 0.1]),
+    )
+    expected = {"HasNS": 0.9, "HasRemnant": 0.7, "HasMassGap": 0.5}
+    assert properties(posterior, SETTINGS.alerts) == pytest.approx(expected)
+
+
+def test_credible_levels_agree_with_ligo_skymap():
+    from astropy.coordinates import SkyCoord
+    from astropy.table import Table
+    from ligo.skymap.postprocess import crossmatch
+
+    rng = np.random.default_rng(0)
+    uniq = rng.permutation(np.concatenate([64 + np.arange(100), 256 + np.arange(400, 768)]))
+    density = rng.uniform(size=len(uniq))
+    density /= density @ np.where(uniq < 256, np.pi / 48, np.pi / 192)
+    sky = replace(stand_ins.sky_map(), uniq=uniq, probability_density=density)
+    ra, dec = rng.uniform(0, 6.28, 50), rng.uniform(-1.5, 1.5, 50)
+    table = Table({"UNIQ": uniq, "PROBDENSITY": density})
+    theirs = crossmatch(table, SkyCoord(ra, dec, unit="rad")).searched_prob
+    assert credible_level(sky, ra, dec) == pytest.approx(theirs, abs=0.006)

@@ -1,0 +1,144 @@
+"""The tracker's decisions, with no broker and no other process."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import rig
+from chirpwatch.configs import Settings
+from chirpwatch.core.conditioning import ConditioningSettings, whitening_for
+from chirpwatch.core.snapshot import Snapshot, WhitenedStrain
+from chirpwatch.stream.events.candidate import Counterpart, OutsideTrigger, Tick
+from chirpwatch.stream.events.tracker import Tracker
+from chirpwatch.stream.wire.limits import Refusal
+from chirpwatch.stream.workers.jobs import Answer
+from stand_ins import Engine, Merger, Scanner
+
+T0 = rig.START_GPS + 0.4
+SETTINGS = Settings()
+WHITENING = whitening_for(rig.SPECTRA["H1"], ConditioningSettings())
+TIMES = np.arange(-128 * 2048, 0) / 2048
+ZEROS = np.zeros(len(TIMES), np.float32)
+
+
+def tick_at(second, lost=lambda name, times: False, injected=False):
+    end_gps = rig.START_GPS + second
+    strains = []
+    for name in rig.DETECTORS:
+        valid = np.ones(len(TIMES), bool) & np.logical_not(lost(name, TIMES + (end_gps - T0)))
+        if valid.any():
+            strains.append(WhitenedStrain(name, ZEROS, valid, WHITENING))
+    return Tick(Snapshot(end_gps * 10**9, tuple(strains)), 0.0, injected)
+
+
+def drain(tracker, mergers):
+    updates = []
+    while job := tracker.next_job():
+        request = replace(job.request, guesses=job.request.guesses or (mergers[0].guess,))
+        updates.append(
+            tracker.conclude(Answer(job.name, Engine(mergers).infer(job.snapshot, request)))
+        )
+    return list(filter(None, updates))
+
+
+def follow(mergers, seconds=range(-66, 5), tracker=None, **conditions):
+    tracker = tracker or Tracker(SETTINGS, lossless=True)
+    scanner, updates = Scanner(mergers, SETTINGS), []
+    for second in seconds:
+        tick = tick_at(second, **conditions)
+        tracker.observe(replace(tick, triggers=tuple(scanner.process(tick.snapshot))))
+        updates += drain(tracker, mergers)
+    return updates
+
+
+def kinds(updates):
+    return [update.alert_type for update in updates]
+
+
+def test_one_warning_at_each_cutoff_then_the_full_signal():
+    updates = follow([Merger(T0)])
+    assert kinds(updates) == ["EARLYWARNING"] * 8 + ["PRELIMINARY"]
+    assert len({update.event_id for update in updates}) == 1
+
+
+def test_a_candidate_is_followed_without_new_triggers_from_its_last_fit():
+    tracker, merger = Tracker(SETTINGS, lossless=True), Merger(T0)
+    (first,) = follow([merger], range(-62, -55), tracker)
+    tracker.observe(replace(tick_at(-20), triggers=()))
+    job = tracker.next_job()
+    assert job.request.guesses[0] == first.posterior.best_fit and job.request.time_budget_s is None
+
+
+def test_mergers_that_overlap_in_time_are_two_events():
+    updates = follow([Merger(T0), Merger(T0 - 3.2, chirp_mass=1.5)])
+    finals = [update for update in updates if update.alert_type == "PRELIMINARY"]
+    assert [update.posterior.merger_time_gps for update in finals] == [T0 - 3.2, T0]
+    assert len({update.event_id for update in updates}) == 2 and "RETRACTION" not in kinds(updates)
+
+
+def test_a_signal_that_stops_is_retracted_before_its_merger():
+    updates = follow([Merger(T0, snr=18, stops_s=20)])
+    assert set(kinds(updates[:-1])) == {"EARLYWARNING"} and kinds(updates)[-1] == "RETRACTION"
+    assert updates[-1].tick.snapshot.end_gps < T0 + 3
+
+
+@pytest.mark.parametrize(
+    "lost",
+    [
+        lambda name, times: times > -20,
+        lambda name, times: (times > -25) & (name != "V1"),
+        lambda name, times: (times > -15) & (times < -3),
+    ],
+)
+def test_lost_data_are_no_reason_to_retract(lost):
+    updates = follow([Merger(T0)], range(-40, 5), lost=lost)
+    assert "RETRACTION" not in kinds(updates) and kinds(updates)[-1] == "PRELIMINARY"
+
+
+def test_significance_decides_what_is_published():
+    seconds = range(-16, 5)
+    (only,) = follow([Merger(T0, far_hz=1e-5)], seconds)
+    assert only.alert_type == "PRELIMINARY" and not only.significance.significant
+    assert follow([Merger(T0, far_hz=1e-4)], seconds) == []
+    (marked,) = follow([Merger(T0)], seconds, injected=True)
+    assert marked.significance.hardware_injection and not marked.significance.significant
+
+
+def test_the_bayes_factor_decides_too():
+    sceptical = replace(SETTINGS, follow=replace(SETTINGS.follow, min_log_bayes_factor=1000))
+    assert follow([Merger(T0)], range(-16, 5), Tracker(sceptical, lossless=True)) == []
+
+
+def test_an_alert_carries_the_false_alarm_rate_known_at_its_data_end():
+    tracker, mergers = Tracker(SETTINGS, lossless=False), [Merger(T0)]
+    scanner = Scanner(mergers, SETTINGS)
+    scanner.now_gps = T0 - 16
+    tick = tick_at(-12)
+    (trigger,) = scanner.process(tick.snapshot)
+    tracker.observe(replace(tick, triggers=(trigger,)))
+    job = tracker.next_job()
+    tracker.observe(replace(tick_at(-9), triggers=(replace(trigger, far_hz=1e-12),)))
+    update = tracker.conclude(Answer(job.name, Engine(mergers).infer(job.snapshot, job.request)))
+    assert update.significance.far_hz == 1e-10
+    assert drain(tracker, mergers)[0].significance.far_hz == 1e-12
+
+
+def test_a_counterpart_is_answered_long_after_the_merger():
+    tracker, mergers = Tracker(SETTINGS, lossless=True), [Merger(T0)]
+    final = follow(mergers, [*range(-2, 3), 5000], tracker)[-1]
+    tracker.add_counterpart(Counterpart(final.event_id, 3.4, -0.4))
+    (update,) = drain(tracker, mergers)
+    assert (update.alert_type, update.sequence) == ("UPDATE", final.sequence + 1)
+    assert update.posterior.data_end_gps == final.posterior.data_end_gps
+    assert update.counterpart == {"ra": 3.4, "dec": -0.4, "log_bayes_factor": pytest.approx(7)}
+    with pytest.raises(Refusal, match="no strain is held"):
+        tracker.add_counterpart(Counterpart("MS000101a", 0, 0))
+
+
+def test_an_outside_trigger_starts_inference_unless_the_event_is_known():
+    tracker, mergers = Tracker(SETTINGS, lossless=True), [Merger(T0)]
+    follow([], [20], tracker)
+    for _ in range(2):
+        tracker.add_outside(OutsideTrigger("S1", T0 + 0.1, 1e-9, 1.2))
+    (update,) = drain(tracker, mergers)
+    assert (update.alert_type, update.significance.far_method) == ("PRELIMINARY", "outside")

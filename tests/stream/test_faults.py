@@ -1,0 +1,182 @@
+"""Faults in a live stream that holds a merger. The conditioning is real; scan and inference are not."""
+
+import contextlib
+import ctypes
+import errno
+import json
+import os
+import signal
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rig
+from chirpwatch.stream import durable
+from chirpwatch.stream.kafka import StrainProducer
+from chirpwatch.stream.kafka.clients import make_producer, produce
+from chirpwatch.stream.wire.message import Message
+from stand_ins import Merger
+
+MERGER = Merger(rig.START_GPS + 40.4, snr=40)
+
+
+def assert_one_whole_event(out):
+    rig.wait_until(lambda: "PRELIMINARY" in rig.kinds(out))
+    summaries = rig.summaries(out)
+    assert len({summary["event_id"] for summary in summaries}) == 1
+    assert [summary["sequence"] for summary in summaries] == list(range(1, len(summaries) + 1))
+    assert "RETRACTION" not in rig.kinds(out)
+    return summaries
+
+
+def faulty_second(index):
+    h1, l1, v1 = rig.second(index)
+    if index >= 12:
+        (v1,) = rig.second(index, ["V1"], rate=4096)
+    nan, infinite, zero = (replace(h1, strain=np.full(2048, x)) for x in (np.nan, np.inf, 0.0))
+    return {
+        5: [h1, h1, l1, v1, *rig.second(3)],
+        6: [l1, v1],
+        7: [h1, *rig.second(6, ["H1"]), l1, v1],
+        8: [nan, l1, v1],
+        9: [infinite, l1, v1],
+        10: [zero, replace(l1, strain=l1.strain.astype(np.float32)), v1],
+        11: [h1, l1, v1, replace(l1, start_ns=l1.start_ns + 10**17)],
+        15: [h1, replace(l1, strain=30 * l1.strain), v1],
+        **{leaving: [h1, v1] for leaving in range(27, 33)},
+    }.get(index, [h1, l1, v1])
+
+
+@pytest.mark.parametrize("wire", ["arrow", "lldd"])
+def test_bad_messages_and_bad_strain(broker, prefix, tmp_path, wire):
+    settings = rig.settings_for(broker, prefix, tmp_path, wire=wire, late_timeout_s=2.0)
+    producer, raw = StrainProducer(broker, settings.source), make_producer(settings.broker)
+    with rig.running(settings, rig.options_for([MERGER])) as daemon:
+        rig.feed(producer, daemon, range(18), faulty_second)
+        (whole,) = producer._encode(rig.second(18)[0])[-1:]
+        for value in (b"", b"garbage", whole.value[:-100], whole.value[:40]):
+            produce(raw, replace(whole, value=value))
+        raw.flush()
+        producer.send(rig.second(19) + rig.second(20) + rig.second(21))
+        rig.feed(producer, daemon, range(22, 43), faulty_second)
+        final = assert_one_whole_event(tmp_path)[-1]
+    refused = {
+        reason: daemon.watch.metrics.value("refusals_total", reason=reason)
+        for reason in ("corrupt", "repeated", "too_early")
+    }
+    assert refused == {"corrupt": 4, "repeated": 4, "too_early": 1}
+    assert final["detectors"] == list(rig.DETECTORS) and final["snr"] > 30
+    assert daemon.watch.metrics.value("scan_errors_total") == 0
+
+
+@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP])
+def test_a_dead_or_hung_worker_is_replaced(broker, prefix, tmp_path, blow):
+    settings = rig.settings_for(broker, prefix, tmp_path)
+    settings = replace(settings, daemon=replace(settings.daemon, worker_timeout_s=3))
+    producer = StrainProducer(broker, settings.source)
+    with rig.running(settings, rig.options_for([MERGER])) as daemon:
+        rig.feed(producer, daemon, range(20, 32))
+        rig.wait_until(lambda: rig.kinds(tmp_path))
+        first = daemon._workers._process
+        os.kill(first.pid, blow)
+        rig.feed(producer, daemon, range(32, 43))
+        assert_one_whole_event(tmp_path)
+    assert first.poll() is not None and daemon._workers._process is not first
+
+
+def test_a_full_disk_stops_no_alert_and_loses_no_folder(broker, prefix, tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    settings = rig.settings_for(broker, prefix, tmp_path)
+    producer = StrainProducer(broker, settings.source)
+    with rig.running(settings, rig.options_for([MERGER])) as daemon:
+        with monkeypatch.context() as patch:
+            patch.setattr(durable, "_write_through", full)
+            rig.feed(producer, daemon, range(20, 43))
+            heard = rig.read_topic(settings, f"{prefix}.json", has_final)
+            assert rig.kinds(tmp_path) == [] and daemon.watch.metrics.value("disk_errors_total")
+        rig.wait_until(lambda: not daemon.unpublished)
+        assert len(assert_one_whole_event(tmp_path)) == len(heard)
+
+
+def has_final(messages):
+    return any(json.loads(message.value)["alert_type"] == "PRELIMINARY" for message in messages)
+
+
+def test_a_daemon_far_behind_skips_old_seconds_and_warnings_that_are_too_late(
+    broker, prefix, tmp_path
+):
+    settings = rig.settings_for(broker, prefix, tmp_path, max_lag_s=20)
+    producer = StrainProducer(broker, settings.source)
+    for index in range(46):
+        producer.send(rig.second(index))
+    with rig.running(settings, rig.options_for([MERGER])) as daemon:
+        assert_one_whole_event(tmp_path)
+    assert rig.kinds(tmp_path) == ["PRELIMINARY"]
+    assert daemon.watch.metrics.value("unscanned_seconds_total") == 25
+    assert daemon.watch.metrics.value("blocks_total", detector="H1") >= 41
+
+
+@contextlib.contextmanager
+def switchable_broker():
+    """librdkafka's mock cluster, made through its C interface so that it can be switched off."""
+    maps = Path("/proc/self/maps")
+    if not maps.exists():
+        pytest.skip("finds librdkafka through /proc")
+    path = next(line.split()[-1] for line in maps.read_text().splitlines() if "librdkafka" in line)
+    library, pointer = ctypes.CDLL(path), ctypes.c_void_p
+    library.rd_kafka_new.restype = library.rd_kafka_mock_cluster_new.restype = pointer
+    library.rd_kafka_mock_cluster_bootstraps.restype = ctypes.c_char_p
+    client = pointer(
+        library.rd_kafka_new(0, None, ctypes.create_string_buffer(512), ctypes.c_size_t(512))
+    )
+    cluster = pointer(library.rd_kafka_mock_cluster_new(client, 1))
+
+    def switch(on):
+        (library.rd_kafka_mock_broker_set_up if on else library.rd_kafka_mock_broker_set_down)(
+            cluster, 1
+        )
+
+    try:
+        yield library.rd_kafka_mock_cluster_bootstraps(cluster).decode(), switch
+    finally:
+        library.rd_kafka_mock_cluster_destroy(cluster)
+        library.rd_kafka_destroy(client)
+
+
+def test_a_broker_outage_of_20_s_loses_no_alert(prefix, tmp_path):
+    with switchable_broker() as (address, switch):
+        settings = rig.settings_for(address, prefix, tmp_path)
+        producer = StrainProducer(address, settings.source)
+        with rig.running(settings, rig.options_for([MERGER], seconds=1.5)) as daemon:
+            rig.feed(producer, daemon, range(18, 29))
+            rig.wait_until(lambda: daemon._follower.tracker.jobs_in_flight)
+            switch(False)
+            back_at_s = time.monotonic() + 20
+            (during,) = rig.wait_until(lambda: rig.summaries(tmp_path))
+            assert during["seconds"]["latency"] is None and daemon.unpublished == 1
+            time.sleep(max(back_at_s - time.monotonic(), 0))
+            switch(True)
+            rig.feed(producer, daemon, range(29, 43))
+            written = assert_one_whole_event(tmp_path)
+            heard = rig.read_topic(settings, f"{prefix}.json", has_final)
+    assert [int(message.headers["sequence"]) for message in heard] == [
+        s["sequence"] for s in written
+    ]
+
+
+def test_a_counterpart_message_is_answered_and_bad_ones_are_counted(broker, prefix, tmp_path):
+    settings = rig.settings_for(broker, prefix, tmp_path)
+    producer, raw = StrainProducer(broker, settings.source), make_producer(settings.broker)
+    with rig.running(settings, rig.options_for([MERGER])) as daemon:
+        rig.feed(producer, daemon, range(34, 43))
+        good = {"event_id": assert_one_whole_event(tmp_path)[0]["event_id"], "ra": 3.4, "dec": -0.4}
+        for content in (good | {"ra": 197.45}, good | {"event_id": "../x"}, [1], good):
+            produce(raw, Message(f"{prefix}.counterpart", json.dumps(content).encode()))
+        raw.flush()
+        rig.wait_until(lambda: "UPDATE" in rig.kinds(tmp_path))
+    assert rig.summaries(tmp_path)[-1]["counterpart"]["log_bayes_factor"] == pytest.approx(7)
+    assert daemon.watch.metrics.value("refusals_total", reason="bad_request") == 3

@@ -1,0 +1,43 @@
+import contextlib
+
+import numpy as np
+import pytest
+import stand_ins
+from chirpwatch.core.errors import InputError
+from chirpwatch.stream.packing import pack, unpack
+from chirpwatch.stream.workers.jobs import CLASSES
+from hypothesis import given
+from hypothesis import strategies as st
+
+LEAVES = (
+    st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.text() | st.binary()
+)
+TREES = st.recursive(
+    LEAVES,
+    lambda inner: st.lists(inner) | st.tuples(inner, inner) | st.dictionaries(st.text(), inner),
+    max_leaves=12,
+)
+
+
+@given(TREES)
+def test_plain_values_come_back_the_same(value):
+    assert unpack(pack(value)) == value
+
+
+def test_a_posterior_comes_back_the_same_and_only_if_its_classes_are_listed():
+    sent = stand_ins.posterior()
+    got = unpack(pack(sent), CLASSES)
+    assert (got.best_fit, got.quantiles) == (sent.best_fit, sent.quantiles)
+    assert all(np.array_equal(got.samples[name], sent.samples[name]) for name in sent.samples)
+    with pytest.raises(InputError):
+        unpack(pack(sent))
+
+
+@given(st.data())
+def test_damage_raises_nothing_but_an_input_error(data):
+    content = bytearray(pack({"a": [np.arange(3.0), b"xy"], "b": stand_ins.INTRINSIC}))
+    with pytest.raises(InputError):
+        unpack(bytes(content[: data.draw(st.integers(0, len(content) - 1))]), CLASSES)
+    content[data.draw(st.integers(0, len(content) - 1))] = data.draw(st.integers(0, 255))
+    with contextlib.suppress(InputError):
+        unpack(bytes(content), CLASSES)

@@ -1,0 +1,67 @@
+"""``chirpwatch replay``: archived strain through a broker and the real daemon."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ...core.errors import InputError
+from ..options import add_settings_options, add_stream_options, settings_from, spectra_from
+
+if TYPE_CHECKING:
+    from ...stream.files import Archive
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", nargs="*", type=Path, metavar="FILE", help="HDF5, GWF, or a folder of them")
+    add("--out", type=Path, required=True, metavar="DIR", help="must hold no earlier results")
+    add("--event", metavar="NAME", help="fetch an event's strain from GWOSC instead of files")
+    add("--start", metavar="TIME", help="GPS or ISO UTC; with --end and no files, fetch from GWOSC")
+    add("--end", metavar="TIME")
+    add("--gwosc-url", metavar="URL", help="a mirror to fetch from")
+    add_settings_options(parser)
+    add_stream_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if arguments.files and arguments.event:
+        raise InputError("give either files or --event, not both")
+    if not (arguments.files or arguments.event or (arguments.start and arguments.end)):
+        raise InputError("give strain files, --event NAME, or both --start and --end")
+
+    from ...stream.replay import Recording, require_no_results
+    from ..display import show_replay, with_stream_options
+
+    settings = with_stream_options(settings_from(arguments), arguments)
+    spectra = spectra_from(settings)
+    require_no_results(arguments.out)
+    archive = _open(arguments)
+    for detector in sorted(spectra.keys() - set(archive.detectors)):
+        print(f"The spectrum of {detector} is not used: there is no strain for it.")
+        del spectra[detector]
+    blocks = archive.blocks(max(arguments.block, 1.0))
+    recording = Recording(archive.detectors, archive.start_ns, archive.end_ns, blocks)
+    show_replay(recording, settings, spectra, arguments)
+
+
+def _open(arguments: argparse.Namespace) -> Archive:
+    from ...stream import files
+
+    start, end = (
+        None if t is None else files.parse_time(t) for t in (arguments.start, arguments.end)
+    )
+    if start is not None and end is not None and end <= start:
+        raise InputError(f"--end {arguments.end}: must come after --start {arguments.start}")
+    where = {"host": arguments.gwosc_url} if arguments.gwosc_url else {}
+    if arguments.files:
+        archive = files.open_archive(arguments.files)
+    elif start is not None and end is not None and not arguments.event:
+        archive = files.fetch_span(start, end, **where)
+    else:
+        archive = files.fetch_event(arguments.event, **where)
+    return archive.between(
+        archive.start_ns if start is None else files.gps_to_ns(start),
+        archive.end_ns if end is None else files.gps_to_ns(end),
+    )

@@ -1,0 +1,49 @@
+"""``chirpwatch run``: the long-running daemon."""
+
+import argparse
+import signal
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import NoReturn
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--config", required=True, metavar="FILE", help="a TOML file, or the name of a preset")
+    add("--broker", metavar="HOST:PORT", help="in place of broker.address")
+    add("--out", type=Path, metavar="DIR", help="in place of daemon.out")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    signal.signal(signal.SIGTERM, _leave)
+
+    from ...configs import load_settings
+    from ...stream.daemon import Daemon
+    from ...stream.kafka.embedded import named_or_embedded
+    from ...stream.monitor.logs import configure_logging
+    from ...stream.monitor.server import serving
+    from ...stream.threads import limit_threads
+    from ..options import spectra_from
+
+    settings = load_settings(arguments.config)
+    broker = replace(settings.broker, address=arguments.broker or settings.broker.address)
+    settings = replace(
+        settings, daemon=replace(settings.daemon, out=arguments.out or settings.daemon.out)
+    )
+    spectra = spectra_from(settings)
+    configure_logging(settings.daemon.log_format)
+    limit_threads(settings.daemon.scan_threads)
+    with ExitStack() as stack:
+        settings = replace(settings, broker=stack.enter_context(named_or_embedded(broker)))
+        daemon = Daemon(settings, spectra)
+        stack.enter_context(serving(daemon.watch, settings.monitor))
+        stack.enter_context(daemon)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: daemon.stop())
+        daemon.run()
+
+
+def _leave(*_: object) -> NoReturn:
+    """Until the daemon runs, there is nothing to finish."""
+    raise SystemExit(0)
