@@ -5,6 +5,8 @@ from pathlib import Path
 
 # JAX would otherwise claim most of a GPU's memory, leaving none for torch.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+# Our kernels are small enough to stay in cache: XLA's CPU threads would triple their cost.
+os.environ.setdefault("PJRT_NPROC", "1")
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +21,7 @@ def cache_directory() -> Path:
 
 # A chirp's phase reaches 1e4 rad, beyond what float32 resolves.
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_cpu_enable_async_dispatch", False)
 if not jax.config.values["jax_compilation_cache_dir"]:
     jax.config.update("jax_compilation_cache_dir", str(cache_directory() / "jax"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

@@ -1,1 +1,18 @@
 """The neural proposal: features, flow, simulator, trainer and shipped weights."""
+
+from pathlib import Path
+
+from ..core.inference.engine import Engine
+from ..core.inference.result import InferenceSettings
+from ..core.priors import Prior
+from .storage import SHIPPED_MODEL, load_network
+
+__all__ = ["load_engine"]
+
+
+def load_engine(prior: Prior, settings: InferenceSettings, device: str = "cpu") -> Engine:
+    """An engine whose network, the one that ``settings.model`` names, runs on a torch device."""
+    if settings.model == "none":
+        return Engine(prior, settings)
+    path = SHIPPED_MODEL if settings.model == "default" else Path(settings.model)
+    return Engine(prior, settings, load_network(path, device))

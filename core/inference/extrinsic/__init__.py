@@ -1,0 +1,1 @@
+"""Sky, time, orientation, distance and phase: drawn given each detector's SNR series."""

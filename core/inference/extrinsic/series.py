@@ -1,0 +1,97 @@
+"""Each detector's complex SNR against time, for chirps that fit the data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from ...detectors import light_travel_time_s
+from ...jax_setup import jax
+from ...parameters import Intrinsic
+from ...units import Array, Numeric
+from ...waveform import aligned_amplitude, aligned_phase
+from ..heterodyne import phasor
+from ..multiband import NODES_PER_CHUNK, Multibanded
+
+N_CHIRPS = 64
+N_TIMES = 2048
+
+_LONGEST_BASELINE_S = 0.034
+_TIME_TEMPERING = 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class SnrSeries:
+    detectors: tuple[str, ...]
+    anchor: int
+    """The loudest detector. Arrival times are drawn there, where the sky matters least."""
+    times_s: Array
+    """Evenly spaced, from the reference's merger time."""
+    snr: Array
+    """Axes (detector, time)."""
+    sensitivity_mpc: Array
+    """Each detector's SNR for a face-on source overhead at 1 Mpc."""
+    arrival_cdf: Array
+    """Of a generous distribution for the arrival time in the anchor, at ``times_s``."""
+
+    def arrival_times(self, quantiles: Array) -> tuple[Array, Array]:
+        """Times at these quantiles of ``arrival_cdf``, and one over its density there."""
+        cell = np.searchsorted(self.arrival_cdf, quantiles, side="right") - 1
+        per_quantile_s = (self.times_s[1] - self.times_s[0]) / np.diff(self.arrival_cdf)[cell]
+        within_s = (quantiles - self.arrival_cdf[cell]) * per_quantile_s
+        return self.times_s[cell] + within_s, per_quantile_s
+
+
+class SeriesMaker:
+    """Filters one event's multibanded data with any ``N_CHIRPS`` chirps."""
+
+    def __init__(self, data: Multibanded, timing_error_s: float) -> None:
+        self._data = data
+        self._window_s = 0.02 + 10 * timing_error_s
+        self._times_s = np.linspace(-1, 1, N_TIMES) * (self._window_s + _LONGEST_BASELINE_S)
+        self._to_time = phasor(2 * np.pi * np.outer(data.frequencies_hz, self._times_s))
+        # The multibanded data count time from each detector's own peak.
+        self._to_peaks = phasor(2 * np.pi * np.outer(data.arrival_s, data.frequencies_hz))
+        self._common = data.data * self._to_peaks.conj()
+
+    def average(self, chirps: Intrinsic, time_shifts_s: Array) -> SnrSeries:
+        """The mean over the chirps, which discounts frequencies where they disagree."""
+        filters, sensitivity_mpc = self._filters(chirps, time_shifts_s)
+        peaks = np.sum(filters * self._to_peaks, axis=-1)
+        turns = np.exp(-1j * np.angle(peaks @ peaks[0].conj()))
+        mean = np.mean(filters * turns[:, None, None], axis=0).astype(np.complex64)
+        return self._series(mean @ self._to_time, sensitivity_mpc)
+
+    def each(self, chirps: Intrinsic, time_shifts_s: Array, count: int) -> list[SnrSeries]:
+        """One series for each of the first ``count`` chirps."""
+        filters, sensitivity_mpc = self._filters(chirps, time_shifts_s)
+        series = filters[:count].reshape(-1, filters.shape[-1]) @ self._to_time
+        return [self._series(snr, sensitivity_mpc) for snr in series.reshape(count, -1, N_TIMES)]
+
+    def _filters(self, chirps: Intrinsic, time_shifts_s: Array) -> tuple[Array, Array]:
+        data = self._data
+        chunks = [_chirps(chirps, f) for f in data.frequencies_hz.reshape(-1, NODES_PER_CHUNK)]
+        amplitude, phase = np.concatenate(chunks, axis=-1)
+        phase += 2 * np.pi * np.outer(time_shifts_s, data.frequencies_hz) - data.reference_phase
+        sensitivity_mpc = np.sqrt(amplitude**2 @ data.weights.T)
+        conjugates = (amplitude * phasor(phase))[:, None] / sensitivity_mpc[..., None]
+        return (conjugates * self._common).astype(np.complex64), sensitivity_mpc.mean(axis=0)
+
+    def _series(self, snr: Array, sensitivity_mpc: Array) -> SnrSeries:
+        detectors, times_s = self._data.detectors, self._times_s
+        anchor = int(np.argmin(np.abs(self._data.arrival_s)))
+        step_s = times_s[1] - times_s[0]
+        power = np.zeros(N_TIMES)
+        for detector, row in zip(detectors, np.abs(snr) ** 2, strict=True):
+            reach = round(light_travel_time_s(detectors[anchor], detector) / step_s)
+            power += maximum_filter1d(row, 2 * reach + 1)
+        inside = np.abs(times_s[1:] + times_s[:-1]) / 2 < self._window_s
+        by_cell = np.where(inside, np.maximum(power[1:], power[:-1]), -np.inf)
+        cumulative = np.cumsum(np.exp(_TIME_TEMPERING * (by_cell - by_cell.max()) / 2))
+        cdf = np.concatenate([[0], cumulative / cumulative[-1]])
+        return SnrSeries(detectors, anchor, times_s, snr, sensitivity_mpc, cdf)
+
+
+@jax.jit
+def _chirps(chirps: Intrinsic, frequencies_hz: Numeric) -> tuple[Numeric, Numeric]:
+    return aligned_amplitude(chirps, frequencies_hz), aligned_phase(chirps, frequencies_hz)

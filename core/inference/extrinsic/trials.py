@@ -1,0 +1,203 @@
+"""Trial arrival times and orientations at each sky position, and their scores.
+
+Orientation is handled through the wave's Stokes parameters. In the frame where the network's
+responses to the two polarisations are orthogonal and scaled to unity, SNR^2 is linear in them, so
+the likelihood is a von Mises-Fisher distribution on the Poincare sphere. Half the trials come from
+that, and half from the prior, which rules where the network sees only one polarisation.
+
+The stages are compiled apart because XLA, given them together, recomputes each for every use.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...jax_setup import jax, jnp
+from ...units import Numeric
+from ...waveform import sin_cos
+
+N_TIMES = 12
+
+_N_PER_KIND = 4
+_FACE_ON_SLOPE = 3.1
+"""exp(slope * |cos iota|) follows the volume in which each inclination is detectable."""
+
+_index = np.arange(N_TIMES) * 5 % N_TIMES + N_TIMES * np.arange(_N_PER_KIND)[:, None]
+_LATTICE = np.float32([_index / _index.size, _index * 0.6180339887 % 1])[..., None]
+
+
+class Trials(NamedTuple):
+    """Axes (orientation, time, position). A trial's score is ``exp(exponent) * factor``."""
+
+    exponent: Numeric
+    factor: Numeric
+    prior_over_proposal: Numeric
+    distance: Numeric
+    distance2: Numeric
+    """The means of the distance in Mpc, and of its square."""
+    arrival_s: Numeric
+    cos_iota: Numeric
+    stokes_q: Numeric
+    stokes_u: Numeric
+
+
+def trials_at(
+    snr: Numeric,
+    time_grid_s: Numeric,
+    limits: Numeric,
+    directions: Numeric,
+    responses_mpc: Numeric,
+    delays_s: Numeric,
+    arrival_s: Numeric,
+    per_quantile_s: Numeric,
+    uniforms: Numeric,
+) -> list[Trials]:
+    """The trials from the prior, and those from the likelihood.
+
+    ``limits`` holds the nearest and farthest distance and the tempering; ``time_grid_s`` the first
+    time of ``snr`` and its step; ``uniforms`` the offsets of the lattice.
+    """
+    power, pole = _stokes_of_data(_interpolate(snr, time_grid_s, arrival_s, delays_s), directions)
+    first, second, rate = _lattice(uniforms, power, limits)
+    responses_mpc = list(responses_mpc)
+    kinds = []
+    for sigma2, *on_sphere, cos_iota, stokes_q, stokes_u in (
+        _from_prior(first, second, responses_mpc),
+        _from_likelihood(first, second, responses_mpc, pole, rate),
+    ):
+        seen, ratio = _weigh(
+            sigma2, on_sphere, cos_iota, power, pole, rate, responses_mpc, per_quantile_s
+        )
+        exponent, factor, *distances = _over_distance(seen, sigma2, ratio, limits)
+        kinds.append(
+            Trials(exponent, factor, ratio, *distances, arrival_s, cos_iota, stokes_q, stokes_u)
+        )
+    return kinds
+
+
+@jax.jit
+def _interpolate(snr: Numeric, grid_s: Numeric, arrival_s: Numeric, delays_s: Numeric) -> Numeric:
+    """Quadratically, from (detector, grid) to a list by detector of (time, position)."""
+    found = []
+    for row, delay_s in zip(snr, delays_s, strict=True):
+        position = jnp.clip((arrival_s + delay_s - grid_s[0]) / grid_s[1], 1, len(row) - 2)
+        nearest = jnp.floor(position + 0.5)
+        x = position - nearest
+        before, at, after = (
+            row.at[nearest.astype(jnp.uint32) + k - 1].get(mode="promise_in_bounds")
+            for k in range(3)
+        )
+        value = at + x * (after - before) / 2 + x**2 * ((after + before) / 2 - at)
+        found.append((value.real, value.imag))
+    return found
+
+
+@jax.jit
+def _stokes_of_data(snr: Numeric, directions: Numeric) -> tuple[Numeric, Numeric]:
+    """The coherent SNR^2, and the point on the sphere that attains it."""
+    (a_re, a_im), (b_re, b_im) = (
+        [sum(value[part] * weights[k] for k, value in enumerate(snr)) for part in (0, 1)]
+        for weights in directions
+    )
+    strong, weak = a_re**2 + a_im**2 + 1e-6, b_re**2 + b_im**2
+    stokes = strong - weak, 2 * (a_re * b_re + a_im * b_im), 2 * (a_re * b_im - a_im * b_re)
+    return strong + weak, [value / (strong + weak) for value in stokes]
+
+
+@jax.jit
+def _lattice(uniforms: Numeric, power: Numeric, limits: Numeric) -> tuple[Numeric, ...]:
+    """Two uniform numbers for each trial, and the concentration of those from the likelihood."""
+    first, second = _LATTICE[0] + uniforms[0], _LATTICE[1] + uniforms[1]
+    # A little wider than the likelihood, whose rate is power / 2.
+    return first - jnp.floor(first), second - jnp.floor(second), 0.4 * limits[2] * power + 0.1
+
+
+@jax.jit
+def _weigh(
+    sigma2: Numeric,
+    on_sphere: Numeric,
+    cos_iota: Numeric,
+    power: Numeric,
+    pole: Numeric,
+    rate: Numeric,
+    responses_mpc: Numeric,
+    per_quantile_s: Numeric,
+) -> tuple[Numeric, Numeric]:
+    """Each trial's SNR^2, and its prior over the mixture of the two proposals."""
+    miss = jnp.clip((1 - sum(a * b for a, b in zip(pole, on_sphere, strict=True))) / 2, 0, 1)
+    by_prior = jnp.exp(_FACE_ON_SLOPE * jnp.abs(cos_iota))
+    by_prior *= _FACE_ON_SLOPE / float(np.expm1(_FACE_ON_SLOPE))
+    sphere = (responses_mpc[0] * responses_mpc[1] / sigma2) ** 2 * (1 - cos_iota**2) ** 3 / 4
+    by_likelihood = sphere * jnp.exp(-rate * miss) * (rate / (1 - jnp.exp(-rate)))
+    return power * (1 - miss), 2 * per_quantile_s / (by_prior + by_likelihood)
+
+
+@jax.jit
+def _from_prior(first: Numeric, second: Numeric, responses_mpc: Numeric) -> list[Numeric]:
+    signed = 2 * first - 1
+    magnitude = jnp.log(1 + jnp.abs(signed) * float(np.expm1(_FACE_ON_SLOPE))) / _FACE_ON_SLOPE
+    cos_iota = jnp.sign(signed) * jnp.minimum(magnitude, 1)
+    sine, cosine = sin_cos(2 * np.pi * second)
+    linear = (1 - cos_iota**2) ** 2 / 4
+    strong = responses_mpc[0] ** 2 * (cos_iota**2 * 2 + linear * (1 + cosine) + 1e-6) / 2
+    weak = responses_mpc[1] ** 2 * (cos_iota**2 * 2 + linear * (1 - cosine) + 1e-6) / 2
+    sigma2 = strong + weak
+    mixed = responses_mpc[0] * responses_mpc[1] / sigma2
+    on_sphere = (
+        (strong - weak) / sigma2,
+        mixed * linear * sine,
+        -mixed * cos_iota * (1 + cos_iota**2),
+    )
+    return [sigma2, *on_sphere, cos_iota, cosine, sine]
+
+
+@jax.jit
+def _from_likelihood(
+    first: Numeric, second: Numeric, responses_mpc: Numeric, pole: Numeric, rate: Numeric
+) -> list[Numeric]:
+    miss = jnp.minimum(-jnp.log(1 - first * (1 - jnp.exp(-rate)) * 0.9999999) / rate, 1)
+    sine, cosine = (2 * jnp.sqrt(miss * (1 - miss)) * x for x in sin_cos(2 * np.pi * second))
+    # Reflect the first axis onto the pole, carrying the point drawn around that axis with it.
+    side = jnp.where(pole[0] < 0, -1, 1).astype(jnp.float32)
+    across = pole[1] * cosine + pole[2] * sine
+    along = 1 - 2 * miss - across / (1 + side * pole[0])
+    s1 = (1 - 2 * miss) * pole[0] - side * across
+    s2, s3 = along * pole[1] + cosine, along * pole[2] + sine
+
+    strong, weak = (1 + s1) / (2 * responses_mpc[0] ** 2), (1 - s1) / (2 * responses_mpc[1] ** 2)
+    mixed = 1 / (responses_mpc[0] * responses_mpc[1])
+    stokes_q, stokes_u, stokes_v = strong - weak, s2 * mixed, s3 * mixed
+    # Powers in the two circular polarisations go as (1 +- cos iota)^4.
+    larger = jnp.abs(strong + weak) + jnp.abs(stokes_v)
+    ratio = jnp.sqrt(jnp.sqrt(jnp.minimum((stokes_q / larger) ** 2 + (stokes_u / larger) ** 2, 1)))
+    cos_iota = -jnp.sign(stokes_v) * (1 - ratio) / (1 + ratio)
+    sigma2 = 4 / (larger * (1 + ratio) ** 4)
+    return [sigma2, s1, s2, s3, cos_iota, stokes_q, stokes_u]
+
+
+@jax.jit
+def _over_distance(
+    power: Numeric, sigma2: Numeric, prior_over_proposal: Numeric, limits: Numeric
+) -> tuple[Numeric, Numeric, Numeric, Numeric]:
+    """The exponent and factor of the score, and the means of distance and of its square.
+
+    In the amplitude x = sigma / distance the integrand is x^-4 exp(-x^2 / 2) I0(snr x): a unit
+    normal, cut by the nearer limit of the prior and tilted by the power law.
+    """
+    near_mpc, far_mpc, tempering = limits
+    snr, sigma_mpc = jnp.sqrt(jnp.maximum(power, 22)), jnp.sqrt(sigma2)
+    peak = (snr + jnp.sqrt(snr**2 - 18)) / 2
+    above_far, below_near = peak - sigma_mpc / far_mpc, sigma_mpc / near_mpc - peak
+    room = jnp.minimum(above_far, below_near)
+    # The normal's tail beyond |room| is its density over `mills` (Borjesson and Sundberg, 1979).
+    mills = 0.661 * jnp.abs(room) + 0.339 * jnp.sqrt(room**2 + 5.51)
+    density = jnp.exp(-(jnp.clip(room, 0, 6) ** 2) / 2) / float(np.sqrt(2 * np.pi))
+    inside = jnp.where(room < 0, density / mills, 1 - density / mills)
+    push = density / inside
+    amplitude = jnp.maximum(peak + jnp.where(above_far < below_near, push, -push), 1e-3)
+    variance = jnp.clip(1 - push * (push + room), 1e-4, 1) / amplitude**2
+    inward = jnp.maximum(peak, sigma_mpc / far_mpc)
+    factor = (sigma_mpc / inward) ** 3 / (inward * jnp.sqrt(inward * snr)) * inside
+    distance_mpc = jnp.minimum(sigma_mpc / amplitude * (1 + variance), far_mpc)
+    exponent = tempering * (power - jnp.minimum(room, 0) ** 2) / 2
+    return exponent, factor * prior_over_proposal, distance_mpc, distance_mpc**2 * (1 + variance)

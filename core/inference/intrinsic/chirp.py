@@ -1,0 +1,192 @@
+"""The detectors added coherently into a few bins, and the non-precessing likelihood on them.
+
+A point here has ``N_COORDINATES``: first the offset along the best-measured change of the phase,
+in units of 1 / SNR, which fixes the chirp mass; then the five of `coordinates`. Time and constant
+phase are taken out. This model only steers proposals; it never enters a weight.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...jax_setup import jax, jnp
+from ...parameters import Intrinsic
+from ...priors import Prior
+from ...units import Array, Numeric
+from ...waveform import aligned_phase, unit_phasor
+from .coordinates import N_SHAPE, Ranges, intrinsic_at
+
+N_BINS = 64
+N_COORDINATES = 1 + N_SHAPE
+
+_TIDAL_KNEE_HZ = 300.0
+_STRETCH_STEP = 1e-5
+_MIN_SNR = 5.0
+_TIME_STEPS = np.arange(-11.5, 12) * 1.25
+"""In units of the timing error."""
+
+
+class Chirp(NamedTuple):
+    """``sum(data)`` is the reference's complex SNR; ``weights`` are the bins' shares of SNR^2."""
+
+    frequencies_hz: Numeric
+    weights: Numeric
+    data: Numeric
+    reference: Intrinsic
+    ranges: Ranges
+
+
+class Basis(NamedTuple):
+    """How the phase is split into a time shift, a change of chirp mass, and the rest.
+
+    Chirp mass changes by a ``stretch`` of its power -5/3, in which the phase is nearly linear.
+    """
+
+    reference_phase: Numeric
+    centred_hz: Numeric
+    bandwidth_hz: Numeric
+    snr: Numeric
+    time_of: Numeric
+    """Dotted with a phase, its delay in seconds."""
+    stretch_of: Numeric
+    """Dotted with a phase, the stretch that resembles it most."""
+    curve: Numeric
+    """Phase per unit stretch, less its delay."""
+    curve_delay_s: Numeric
+    curve_rms: Numeric
+
+
+class Placed(NamedTuple):
+    """Chirps that follow the reference's track as closely as their shapes allow."""
+
+    intrinsic: Intrinsic
+    stretch: Numeric
+    time_shift_s: Numeric
+    residual_phase: Numeric
+
+
+def bin_starts(frequencies_hz: Array, weights: Array) -> Array:
+    """Indices that split a band into ``N_BINS``: by SNR, and finer towards both ends."""
+    scales = np.cumsum(weights.clip(min=0)), -(frequencies_hz**-0.5), frequencies_hz
+    position = np.mean([(scale - scale[0]) / (scale[-1] - scale[0]) for scale in scales], axis=0)
+    order = np.arange(N_BINS)
+    starts = np.searchsorted(position, order / N_BINS)
+    # No bin may be empty.
+    return np.maximum.accumulate(starts - order).clip(max=len(position) - N_BINS) + order
+
+
+def binned_weights(frequencies_hz: Array, weights: Array, starts: Array) -> tuple[Array, Array]:
+    """Each bin's mean frequency, and its share of the weight."""
+    positive = weights.clip(min=1e-9 * weights.max())
+    sums = np.add.reduceat(positive, starts)
+    return np.add.reduceat(positive * frequencies_hz, starts) / sums, sums / sums.sum()
+
+
+def basis_of(chirp: Chirp) -> Basis:
+    stretches = np.array([0.0, _STRETCH_STEP])
+    pair = Intrinsic(*(jnp.broadcast_to(value, (2,)) for value in chirp.reference))
+    pair = pair._replace(chirp_mass=pair.chirp_mass * (1 + stretches) ** -0.6)
+    reference_phase, stretched = aligned_phase(pair, chirp.frequencies_hz)
+    slope = (stretched - reference_phase) / _STRETCH_STEP
+
+    # Tides can wind the phase by many turns at high frequency, which must not drag the fit.
+    steady = chirp.weights / (1 + (chirp.frequencies_hz / _TIDAL_KNEE_HZ) ** 4)
+    steady /= steady.sum()
+    centred_hz = chirp.frequencies_hz - steady @ chirp.frequencies_hz
+    time_of = steady * centred_hz / (2 * np.pi * steady @ centred_hz**2)
+    curve = slope - steady @ slope - 2 * np.pi * centred_hz * (time_of @ slope)
+
+    true_centred_hz = chirp.frequencies_hz - chirp.weights @ chirp.frequencies_hz
+    variance_hz2 = chirp.weights @ true_centred_hz**2
+    curve_variance = (
+        chirp.weights @ curve**2
+        - (chirp.weights @ curve) ** 2
+        - (chirp.weights @ (curve * true_centred_hz)) ** 2 / variance_hz2
+    )
+    return Basis(
+        reference_phase,
+        centred_hz,
+        jnp.sqrt(variance_hz2),
+        jnp.maximum(jnp.abs(chirp.data.sum()), _MIN_SNR),
+        time_of,
+        steady * curve / (steady @ curve**2),
+        curve,
+        time_of @ slope,
+        jnp.sqrt(curve_variance),
+    )
+
+
+def place(chirp: Chirp, basis: Basis, shape: Numeric, offset_rad: Numeric) -> Placed:
+    """Solve for the chirp mass and time of each shape, then move ``offset_rad`` along the curve."""
+    intrinsic = intrinsic_at(shape, chirp.reference.chirp_mass, chirp.ranges)
+    change = aligned_phase(intrinsic, chirp.frequencies_hz) - basis.reference_phase
+    stretch = offset_rad / basis.curve_rms - change @ basis.stretch_of
+    delay_s = change @ basis.time_of
+    residual = (
+        change
+        + stretch[..., None] * basis.curve
+        - 2 * np.pi * delay_s[..., None] * basis.centred_hz
+    )
+    chirp_mass = intrinsic.chirp_mass * jnp.maximum(1 + stretch, 1e-3) ** -0.6
+    return Placed(
+        intrinsic._replace(chirp_mass=chirp_mass),
+        stretch,
+        -delay_s - stretch * basis.curve_delay_s,
+        residual,
+    )
+
+
+def snr_squared(chirp: Chirp, residual_phase: Numeric, extra_phase: Numeric) -> Numeric:
+    """|SNR|^2 for each row of ``residual_phase`` plus each row of ``extra_phase``."""
+    left = unit_phasor(residual_phase)
+    right = (unit_phasor(extra_phase) * chirp.data.astype(jnp.complex64)).T
+    # As one real product: XLA's complex ones are several times slower on a CPU.
+    both = jnp.concatenate([left.real, left.imag], axis=-1) @ jnp.block(
+        [[right.real, right.imag], [-right.imag, right.real]]
+    )
+    real, imaginary = jnp.split(both, 2, axis=-1)
+    return real**2 + imaginary**2
+
+
+def log_marginal(power: Numeric) -> Numeric:
+    """Log likelihood of |SNR|^2 with distance and phase integrated out, up to a constant."""
+    return power / 2 - 2.5 * jnp.log(jnp.maximum(power - 5, 11))
+
+
+class Realised(NamedTuple):
+    intrinsic: Intrinsic
+    time_shift_s: Numeric
+    """Where the data put this chirp's merger, after the reference's."""
+    log_likelihood: Numeric
+    log_jacobian: Numeric
+    """Of (chirp mass, mass ratio) against the coordinates, with the other four's prior."""
+
+
+@jax.jit
+def realise(chirp: Chirp, basis: Basis, points: Numeric) -> Realised:
+    """Turn points, of shape (n, ``N_COORDINATES``), into chirps and score them."""
+    placed = place(chirp, basis, points[:, 1:], points[:, 0] / basis.snr)
+    lags_s = _TIME_STEPS / (2 * np.pi * basis.bandwidth_hz * basis.snr)
+    by_time = log_marginal(
+        snr_squared(chirp, placed.residual_phase, 2 * np.pi * jnp.outer(lags_s, basis.centred_hz))
+    )
+    peak = by_time.max(axis=-1)
+    relative = jnp.exp(by_time - peak[:, None])
+    total = relative.sum(axis=-1)
+    chirp_mass_per_offset = (
+        0.6 * placed.intrinsic.chirp_mass / (1 + placed.stretch) / (basis.snr * basis.curve_rms)
+    )
+    ratio_span = chirp.ranges.max_mass_ratio - chirp.ranges.min_mass_ratio
+    log_normal = -jnp.sum(points[:, 1:] ** 2 + np.log(2 * np.pi), axis=-1) / 2
+    return Realised(
+        placed.intrinsic,
+        placed.time_shift_s + relative @ lags_s.astype(jnp.float32) / total,
+        peak + jnp.log(total),
+        jnp.log(jnp.abs(chirp_mass_per_offset) * ratio_span) + log_normal,
+    )
+
+
+def log_prior(prior: Prior, realised: Realised) -> Array:
+    """The prior's density in the coordinates."""
+    masses = np.asarray(realised.intrinsic.chirp_mass), np.asarray(realised.intrinsic.mass_ratio)
+    return prior.log_mass_density(*masses) + np.asarray(realised.log_jacobian)

@@ -1,0 +1,100 @@
+"""Move a `Chirp`'s reference to the peak of its posterior."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...jax_setup import jax, jnp
+from ...units import Numeric
+from .chirp import Basis, Chirp, basis_of, place, snr_squared
+from .coordinates import N_SHAPE
+
+ANCHOR_AXES = (
+    np.array([-2.2, -1.3, -0.5, 0.7]),
+    np.array([-1.3, 0.0, 1.3]),
+    np.linspace(-3.4, 2.2, 14),
+)
+"""Mass ratio, measured spin and lambda_tilde of a fixed grid of shapes that spans the prior."""
+
+_ratio, _spin, _tides = (axis.ravel() for axis in np.meshgrid(*ANCHOR_AXES, indexing="ij"))
+ANCHORS = np.stack([_ratio, _spin, 0 * _spin, _tides, 0 * _tides], axis=-1)
+
+_SEARCH_RAD = np.linspace(-1.8, 1.8, 13)
+_NEWTON_STEPS = 8
+_STEP_LENGTHS = np.array([0.0, 0.1, 0.25, 0.5, 1.0, 1.6])
+_DIFFERENCE = 1e-3
+
+
+class Refined(NamedTuple):
+    chirp: Chirp
+    """Heterodyned against the new reference, whose SNR is real."""
+    basis: Basis
+    shape: Numeric
+    """The new reference's coordinates."""
+    time_shift_s: Numeric
+
+
+def offset_grid(basis: Basis, steps_rad: Numeric) -> tuple[Numeric, Numeric]:
+    """All pairs of steps along the curve and in time, and the phases that they add."""
+    pairs = jnp.stack(jnp.meshgrid(steps_rad, steps_rad), axis=-1).reshape(-1, 2)
+    return pairs, pairs @ free_directions(basis)
+
+
+def free_directions(basis: Basis) -> Numeric:
+    """The phase of 1 rad rms along the curve, and in time."""
+    return jnp.stack([basis.curve / basis.curve_rms, basis.centred_hz / basis.bandwidth_hz])
+
+
+@jax.jit
+def refine(chirp: Chirp) -> Refined:
+    """Search the anchors, then climb by Gauss-Newton steps that the prior regularises."""
+    basis = basis_of(chirp)
+    pairs, extra_phase = offset_grid(basis, _SEARCH_RAD)
+    anchors = place(chirp, basis, ANCHORS, 0.0)
+    score = snr_squared(chirp, anchors.residual_phase, extra_phase)
+    score -= np.sum(ANCHORS**2, axis=-1, keepdims=True)
+    anchor, pair = jnp.unravel_index(jnp.argmax(score), score.shape)
+    start = jnp.concatenate([jnp.asarray(ANCHORS)[anchor], pairs[pair]])
+
+    def climb(direction_from: tuple[Numeric, Numeric], _: None) -> tuple[Numeric, Numeric]:
+        # Each trial step comes with its own finite differences, so a round is one batch.
+        position, direction = direction_from
+        trials = position + _STEP_LENGTHS[:, None] * direction
+        nudges = np.vstack([np.zeros(N_SHAPE), _DIFFERENCE * np.eye(N_SHAPE)])
+        placed = place(chirp, basis, trials[:, None, :N_SHAPE] + nudges, trials[:, N_SHAPE, None])
+        phases = placed.residual_phase + trials[:, -1, None, None] * free_directions(basis)[1]
+        rotated = chirp.data * jnp.exp(1j * phases[:, 0])
+        power = jnp.abs(rotated.sum(axis=-1)) ** 2
+        best = jnp.argmax(power - jnp.sum(trials[:, :N_SHAPE] ** 2, axis=-1))
+        slopes = jnp.vstack(
+            [(phases[best, 1:] - phases[best, 0]) / _DIFFERENCE, free_directions(basis)]
+        )
+        step = _newton_step(trials[best], slopes, rotated[best], chirp.weights)
+        found = jax.tree.map(lambda leaf: leaf[best, 0], placed), rotated[best]
+        return (trials[best], step), found
+
+    (position, _), history = jax.lax.scan(climb, (start, 0 * start), length=_NEWTON_STEPS)
+    placed, data = jax.tree.map(lambda leaf: leaf[-1], history)
+    moved = chirp._replace(
+        data=data * jnp.exp(-1j * jnp.angle(data.sum())), reference=placed.intrinsic
+    )
+    time_shift_s = placed.time_shift_s + position[-1] / (2 * np.pi * basis.bandwidth_hz)
+    return Refined(moved, basis_of(moved), position[:N_SHAPE], time_shift_s)
+
+
+def _newton_step(position: Numeric, slopes: Numeric, data: Numeric, weights: Numeric) -> Numeric:
+    snr = data.sum()
+    centred = slopes - (slopes @ weights)[:, None]
+    has_prior = np.arange(len(position)) < N_SHAPE
+    gradient = -jnp.imag(snr.conj() * (centred @ data)) - has_prior * position
+    curvature = jnp.abs(snr) ** 2 * (centred * weights) @ centred.T + np.diag(has_prior + 1e-3)
+    return _solve_positive(curvature, gradient)
+
+
+def _solve_positive(matrix: Numeric, vector: Numeric) -> Numeric:
+    """Gauss-Jordan for a small positive matrix; LAPACK calls would defeat the compile cache."""
+    rows = jnp.column_stack([matrix, vector])
+    for index in range(len(vector)):
+        pivot = rows[index] / rows[index, index]
+        rows = (rows - jnp.outer(rows[:, index], pivot)).at[index].set(pivot)
+    return rows[:, -1]

@@ -1,0 +1,81 @@
+"""The precessing, tidal likelihood on multibanded data."""
+
+import numpy as np
+
+from ..detectors import response, sidereal_angle
+from ..jax_setup import jax, jnp
+from ..parameters import Binary
+from ..units import Array, Numeric
+from ..waveform import modes, unit_phasor
+from .multiband import NODES_PER_CHUNK, Multibanded
+
+SAMPLES_PER_CHUNK = 512
+"""Small enough for a chunk's waveforms to stay in a core's cache."""
+
+
+def pad_detectors(array: Array, axis: int = 0) -> Array:
+    """Add silent detectors up to three, so that one, two and three share compiled kernels."""
+    widths = [(0, 0)] * array.ndim
+    widths[axis] = (0, max(0, 3 - array.shape[axis]))
+    return np.pad(array, widths)
+
+
+def inner_products(data: Multibanded, samples: dict[str, Array]) -> tuple[Array, Array]:
+    """Complex ``<d|h>`` and real ``<h|h>`` at 1 Mpc, with axes (detector, sample).
+
+    The log likelihood ratio at distance D is ``sum(Re<d|h> / D - <h|h> / (2 D^2))``.
+    """
+    reference_gps = data.reference.merger_time_gps
+    longitude = samples["ra"] - sidereal_angle(reference_gps)
+    patterns, delays_s = np.stack(
+        [response(detector, longitude, samples["dec"]) for detector in data.detectors], axis=1
+    )
+    patterns = pad_detectors(patterns * np.exp(-2j * samples["psi"])).astype(np.complex64)
+    lags_s = pad_detectors(
+        samples["geocent_time"] - reference_gps + delays_s.real - data.arrival_s[:, None]
+    )
+    columns = np.stack([samples[name] for name in Binary._fields])
+    nodes = data.reference_phase, pad_detectors(data.data), pad_detectors(data.weights)
+    node_chunks = [
+        jax.device_put(
+            [x[..., start : start + NODES_PER_CHUNK] for x in (data.frequencies_hz, *nodes)]
+        )
+        for start in range(0, len(data.frequencies_hz), NODES_PER_CHUNK)
+    ]
+    count = columns.shape[1]
+    totals = []
+    for start in range(0, count, SAMPLES_PER_CHUNK):
+        rows = np.arange(start, start + SAMPLES_PER_CHUNK).clip(max=count - 1)
+        binaries, *seen = jax.device_put((columns[:, rows], patterns[:, rows], lags_s[:, rows]))
+        # Two kernels: in one, XLA would recompute the waveform for every detector.
+        sums = [_sums(*_modes(binaries, chunk[0]), *seen, *chunk) for chunk in node_chunks]
+        totals.append(np.sum(sums, axis=0, dtype=complex))
+    overlaps, norms = np.concatenate(totals, axis=-1)[:, : len(data.detectors), :count]
+    return overlaps, norms.real
+
+
+@jax.jit
+def _modes(columns: Numeric, frequencies_hz: Numeric) -> tuple[Numeric, Numeric, Numeric]:
+    return modes(Binary(*columns), frequencies_hz)
+
+
+@jax.jit
+def _sums(
+    phase: Numeric,
+    plus: Numeric,
+    cross: Numeric,
+    patterns: Numeric,
+    lags_s: Numeric,
+    frequencies_hz: Numeric,
+    reference_phase: Numeric,
+    data: Numeric,
+    weights: Numeric,
+) -> Numeric:
+    overlaps, norms = [], []
+    for index in range(len(patterns)):
+        pattern, lag_s = patterns[index, :, None], lags_s[index, :, None]
+        slow = pattern.real * plus + pattern.imag * cross
+        turn = unit_phasor(phase - reference_phase + 2 * np.pi * lag_s * frequencies_hz)
+        overlaps.append((slow.conj() * turn) @ data[index])
+        norms.append((slow.real**2 + slow.imag**2) @ weights[index])
+    return jnp.array([overlaps, norms])

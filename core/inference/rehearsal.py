@@ -1,0 +1,37 @@
+"""A small made-up event on which the engine compiles its kernels."""
+
+import numpy as np
+import scipy.fft
+
+from ..detectors import DETECTOR_NAMES
+from ..parameters import Guess, Intrinsic
+from ..priors import Prior, intrinsic_of
+from ..snapshot import SAMPLE_RATE_HZ, Snapshot, WhitenedStrain, Whitening
+from ..units import NS_PER_S
+from .heterodyne import phase_at, phasor
+
+_END_GPS = 1_200_000_000
+_DURATION_S = 8
+_BAND_HZ = (80.0, 400.0)
+
+
+def rehearsal(prior: Prior, n_detectors: int) -> tuple[Snapshot, Guess]:
+    rng = np.random.default_rng(0)
+    chirp = Intrinsic(*(float(column[0]) for column in intrinsic_of(prior.sample(1, rng))))
+    n_samples = _DURATION_S * SAMPLE_RATE_HZ
+    frequencies_hz = scipy.fft.rfftfreq(n_samples, 1 / SAMPLE_RATE_HZ).clip(min=1.0)
+    phase = phase_at(chirp, frequencies_hz) + 2 * np.pi * frequencies_hz * (_DURATION_S - 1)
+    in_band = (frequencies_hz > _BAND_HZ[0]) & (frequencies_hz < _BAND_HZ[1])
+    signal = scipy.fft.irfft(in_band * frequencies_hz ** (-7 / 6) * phasor(-phase))
+    signal *= 10 / np.linalg.norm(signal)
+    whitening = Whitening(np.array([5e21]), _BAND_HZ)
+    strains = (
+        WhitenedStrain(
+            detector,
+            np.float32(signal + rng.standard_normal(n_samples)),
+            np.ones(n_samples, bool),
+            whitening,
+        )
+        for detector in sorted(DETECTOR_NAMES[:n_detectors])
+    )
+    return Snapshot(_END_GPS * NS_PER_S, tuple(strains)), Guess(chirp, _END_GPS - 1.0)

@@ -1,0 +1,132 @@
+"""Train a flow on events simulated as it goes. Stopping and resuming changes nothing."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from ..core.errors import InputError
+from ..core.inference.intrinsic.chirp import N_COORDINATES
+from .config import TrainingConfig
+from .features import N_FEATURES
+from .flow import PosteriorFlow
+from .simulator import TARGETS_PER_EVENT, Simulator
+from .storage import read_tensors, write_tensors
+
+_TARGETS_PER_STEP = 8
+_VALIDATION_REPEATS = 16
+_WARM_UP_SHARE = 0.02
+_HEAD_START_ROUNDS = 6
+"""Rounds' worth of events simulated at first, so that the earliest are not learnt by heart."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    rounds_done: int
+    training_loss: float
+    efficiency: float
+    """Median over this round's events, which the flow had not seen, under the fast likelihood."""
+    validation_loss: float | None
+    """Only in rounds that end with a checkpoint."""
+
+
+class Trainer:
+    def __init__(self, config: TrainingConfig, model_path: Path, device: str = "cpu") -> None:
+        self._config, self._schedule = config, config.schedule
+        self._model_path = model_path
+        self.checkpoint_path = model_path.with_suffix(".checkpoint")
+        self._simulator = Simulator(config)
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(config.seed)
+            self._flow = PosteriorFlow(config.network).to(device)
+        self._optimiser = torch.optim.AdamW(self._flow.parameters(), weight_decay=0.03, fused=True)
+        self._data = {
+            "features": torch.empty(0, N_FEATURES),
+            "targets": torch.empty(0, TARGETS_PER_EVENT, N_COORDINATES),
+        }
+        self.rounds_done = 0
+        if self.checkpoint_path.exists():
+            self._resume()
+
+    def run(self) -> Iterator[Progress]:
+        if self.rounds_done == 0:
+            held_out = self._simulator.examples(
+                self._schedule.validation_events, self._flow, self._rng(0), _VALIDATION_REPEATS
+            )
+            self._data |= {"held_features": held_out.features, "held_targets": held_out.targets}
+        elif self.rounds_done == self._schedule.rounds:
+            self._save()
+        while self.rounds_done < self._schedule.rounds:
+            rng = self._rng(self.rounds_done + 1)
+            efficiency = self._simulate(rng)
+            loss = np.mean(
+                [self._step(step, rng) for step in range(self._schedule.steps_per_round)]
+            )
+            self.rounds_done += 1
+            validation_loss = None
+            last = self.rounds_done == self._schedule.rounds
+            if last or self.rounds_done % self._schedule.rounds_per_checkpoint == 0:
+                with torch.no_grad():
+                    held = self._data["held_features"], self._data["held_targets"]
+                    validation_loss = self._loss(*held).item()
+                self._save()
+            yield Progress(self.rounds_done, float(loss), efficiency, validation_loss)
+
+    def _rng(self, number: int) -> np.random.Generator:
+        return np.random.default_rng([self._config.seed, number])
+
+    def _simulate(self, rng: np.random.Generator) -> float:
+        count = self._schedule.events_per_round * (1 if self.rounds_done else _HEAD_START_ROUNDS)
+        fresh = self._simulator.examples(count, self._flow, rng)
+        for name, new in (("features", fresh.features), ("targets", fresh.targets)):
+            joined = torch.cat([self._data[name], new])
+            self._data[name] = joined[-self._schedule.remembered_events :]
+        return float(np.median(fresh.efficiency))
+
+    def _step(self, step: int, rng: np.random.Generator) -> float:
+        schedule = self._schedule
+        done = (self.rounds_done + (step + 1) / schedule.steps_per_round) / schedule.rounds
+        factor = min(done / _WARM_UP_SHARE, (1 + np.cos(np.pi * done)) / 2 + 0.005)
+        self._optimiser.param_groups[0]["lr"] = float(schedule.learning_rate * factor)
+        # Recent events have the better targets, and have been seen less.
+        ages = rng.triangular(0, 0, 1, schedule.events_per_step) * len(self._data["features"])
+        events = -1 - ages.astype(int)
+        targets = rng.choice(TARGETS_PER_EVENT, _TARGETS_PER_STEP, replace=False)
+        loss = self._loss(self._data["features"][events], self._data["targets"][events][:, targets])
+        self._optimiser.zero_grad()
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(self._flow.parameters(), 2.0, error_if_nonfinite=True)
+        self._optimiser.step()
+        return loss.item()
+
+    def _loss(self, features: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+        embedded = self._flow.embedding(features.to(self._flow.scales))
+        return -self._flow.log_density(targets.to(embedded), embedded[:, None]).mean()
+
+    def _save(self) -> None:
+        tensors = {f"flow/{name}": value for name, value in self._flow.state_dict().items()}
+        tensors |= {f"data/{name}": value for name, value in self._data.items()}
+        for index, state in self._optimiser.state_dict()["state"].items():
+            tensors |= {f"optimiser{index}/{name}": value for name, value in state.items()}
+        tensors["progress/rounds"] = torch.tensor(self.rounds_done)
+        write_tensors(self.checkpoint_path, "checkpoint", tensors, self._config)
+        write_tensors(self._model_path, "model", self._flow.state_dict(), self._config)
+
+    def _resume(self) -> None:
+        tensors, config = read_tensors(self.checkpoint_path, "checkpoint")
+        if config != self._config:
+            raise InputError(
+                f"{self.checkpoint_path}: made with another configuration; "
+                "delete it or choose another --out"
+            )
+        groups: dict[str, dict[str, torch.Tensor]] = {}
+        for key, value in tensors.items():
+            group, name = key.split("/")
+            groups.setdefault(group, {})[name] = value
+        self._flow.load_state_dict(groups.pop("flow"))
+        self._data = groups.pop("data")
+        self.rounds_done = int(groups.pop("progress")["rounds"])
+        state = {int(group.removeprefix("optimiser")): part for group, part in groups.items()}
+        self._optimiser.load_state_dict(self._optimiser.state_dict() | {"state": state})

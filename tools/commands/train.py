@@ -1,0 +1,58 @@
+"""``chirpwatch train``: train a proposal network, or resume where a checkpoint left off."""
+
+import argparse
+from pathlib import Path
+
+from ...core.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--config", default="train-lvk", metavar="FILE", help="default: the shipped network's")
+    add(
+        "--out",
+        type=Path,
+        default=Path("model.safetensors"),
+        metavar="FILE",
+        help="default: model.safetensors; a checkpoint beside it is resumed",
+    )
+    add("--seed", type=int, metavar="N", help="in place of the configuration's")
+    add("--device", choices=["cpu", "cuda", "auto"], default="auto")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from dataclasses import replace
+
+    import torch
+    from rich.progress import Progress
+
+    from ...configs.loading import load
+    from ...models.config import TrainingConfig
+    from ...models.trainer import Trainer
+    from ...stream.results import prepare_output
+
+    config = load(TrainingConfig, arguments.config)
+    if arguments.seed is not None:
+        config = replace(config, seed=arguments.seed)
+    if arguments.out.is_dir():
+        raise InputError(f"--out {arguments.out}: is a folder; name the model file")
+    prepare_output(arguments.out.parent)
+    has_gpu = torch.cuda.is_available()
+    if arguments.device == "cuda" and not has_gpu:
+        raise InputError("--device cuda: torch sees no GPU")
+    trainer = Trainer(
+        config, arguments.out, "cuda" if has_gpu and arguments.device != "cpu" else "cpu"
+    )
+
+    rounds = config.schedule.rounds
+    with Progress(transient=True) as progress:
+        bar = progress.add_task("training", total=rounds, completed=trainer.rounds_done)
+        for report in trainer.run():
+            progress.update(bar, completed=report.rounds_done)
+            if report.validation_loss is not None:
+                print(
+                    f"round {report.rounds_done}/{rounds}  loss {report.training_loss:.3f}  "
+                    f"validation {report.validation_loss:.3f}  efficiency {report.efficiency:.0%}",
+                    flush=True,
+                )
+    print(f"Wrote {arguments.out}; {trainer.checkpoint_path} can now be deleted.")
