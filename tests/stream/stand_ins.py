@@ -78,12 +78,13 @@ class Merger:
         sample = np.floor((self.gps - left_s - snapshot.start_gps) * 2048).astype(int)
         share = frequencies ** (-7 / 3) / np.sum(frequencies ** (-7 / 3)) / 3
         share *= (sample >= 0) & (sample < snapshot.n_samples) & (frequencies <= top_hz)
-        share *= left_s >= self.stops_s
-        return {
-            strain.detector: self.snr
-            * float(np.sqrt(share @ strain.valid.take(sample, mode="clip")))
-            for strain in snapshot.strains
-        }
+        found = {}
+        for strain in snapshot.strains:
+            seen = share * strain.valid.take(sample, mode="clip")
+            # A template goes on where the signal has stopped, which dilutes its SNR.
+            matched = seen[left_s >= self.stops_s].sum() / np.sqrt(seen.sum() or 1)
+            found[strain.detector] = self.snr * float(matched)
+        return found
 
 
 class Scanner:

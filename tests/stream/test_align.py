@@ -25,14 +25,14 @@ class Bench:
             )
         while step := self.aligner.step(now_s):
             self.steps.append(step)
-        return self.steps[-1].end_ns / 1e9 - ORIGIN if self.steps else None
+        return self.steps[-1].end_ns / 10**9 - ORIGIN if self.steps else None
 
     def both(self, start, now_s=None):
         return self.at(start if now_s is None else now_s, ("H1", start), ("L1", start))
 
     def starts(self, name):
         blocks = [block for step in self.steps for block in step.blocks if block.detector == name]
-        return [block.start_ns / 1e9 - ORIGIN for block in blocks]
+        return [block.start_ns / 10**9 - ORIGIN for block in blocks]
 
 
 def test_a_late_detector_delays_the_others_once_by_the_time_out_and_can_return():
@@ -65,7 +65,7 @@ def test_any_order_and_repeats_within_the_time_out_lose_nothing(order, length):
         bench.at(1, (name, index * length, length))
     assert bench.starts("H1") == bench.starts("L1") == [index * length for index in range(9)]
     assert bench.refused == ["repeated"] * 4
-    ends = [step.end_ns / 1e9 - ORIGIN for step in bench.steps]
+    ends = [step.end_ns / 10**9 - ORIGIN for step in bench.steps]
     assert ends == list(np.arange(1, 9 * max(length, 1) + 1) * min(length, 1))
 
 

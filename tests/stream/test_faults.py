@@ -1,4 +1,4 @@
-"""Faults in a live stream that holds a merger. The conditioning is real; scan and inference are not."""
+"""Faults in a live stream that holds a merger. Scan and inference are stand-ins."""
 
 import contextlib
 import ctypes
@@ -67,7 +67,8 @@ def test_bad_messages_and_bad_strain(broker, prefix, tmp_path, wire):
         for reason in ("corrupt", "repeated", "too_early")
     }
     assert refused == {"corrupt": 4, "repeated": 4, "too_early": 1}
-    assert final["detectors"] == list(rig.DETECTORS) and final["snr"] > 30
+    # Unharmed, these 40 s would hold an SNR of 30.8.
+    assert final["detectors"] == list(rig.DETECTORS) and final["snr"] > 0.9 * 30.8
     assert daemon.watch.metrics.value("scan_errors_total") == 0
 
 

@@ -67,8 +67,9 @@ def _describe(alert: dict[str, Any], sequence: str) -> str:
     line = f"{alert['time_created']}  {alert['superevent_id']} #{sequence}  {alert['alert_type']}"
     if (event := alert["event"]) is None:
         return line
+    standing = "significant" if event["significant"] else "low significance"
     return (
         f"{line}  merger {event['time']}  {','.join(event['instruments'])}"
-        f"  FAR {event['far']:.1e} Hz ({'significant' if event['significant'] else 'low significance'})"
+        f"  FAR {event['far']:.1e} Hz ({standing})"
         f"  BNS {event['classification'].get('BNS', 0):.0%}"
     )
