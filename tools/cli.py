@@ -18,6 +18,7 @@ COMMANDS = {
     "run": "the long-running daemon",
     "listen": "print alerts as they arrive",
     "infer": "one posterior from files, with no broker",
+    "eos": "evidence for equations of state, from files",
     "simulate": "make mock strain, as files or onto a broker",
     "train": "train a proposal network",
 }

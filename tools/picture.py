@@ -1,4 +1,4 @@
-"""One picture of an event's sky map as it shrinks."""
+"""Pictures of sky maps: one alone, or an event's as they shrink."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -37,6 +37,16 @@ def draw_shrinking(
     marker = "; + is the true position" if truth else ""
     figure.suptitle(f"{maps[0][0]['event_id']}: 50% and 90% regions{marker}")
     figure.savefig(path, dpi=110)
+
+
+def sky_picture(sky_map: SkyMap, title: str) -> Figure:
+    """One map: the whole sky, and its peak up close."""
+    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    grid = figure.add_gridspec(1, 2, width_ratios=[1.6, 1])
+    _draw_whole_sky(figure.add_subplot(grid[0], projection="mollweide"), sky_map, None)
+    _draw_close_up(figure.add_subplot(grid[1]), sky_map, None)
+    figure.suptitle(f"{title}: 50% and 90% regions, the latter {sky_map.area_90_deg2:,.1f} deg$^2$")
+    return figure
 
 
 def _caption(summary: dict[str, Any]) -> str:

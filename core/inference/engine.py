@@ -7,6 +7,7 @@ import numpy as np
 
 from ..priors import Prior, intrinsic_of
 from ..snapshot import Snapshot
+from ..units import Array
 from .heterodyne import FrequencyData
 from .intrinsic.proposals import DEFENSIVE, UNINFORMED, Mixture, Network, Proposal, fit_mixture
 from .intrinsic.refine import Refined
@@ -36,9 +37,8 @@ class _Attempt:
     discarded: int = 0
     """Draws weighed under proposals since abandoned."""
 
-    def refit(self, points: np.ndarray, log_weights: np.ndarray, rng: np.random.Generator) -> None:
-        fitted = fit_mixture(points, log_weights, rng)
-        self.proposal = Mixture([fitted, DEFENSIVE], [1 - _DEFENSIVE_SHARE, _DEFENSIVE_SHARE])
+    def refit(self, points: Array, log_weights: Array, rng: np.random.Generator) -> None:
+        self.proposal = _defended(fit_mixture(points, log_weights, rng))
         self.name = "adapted" if self.name == "adapted" else "network+adapted"
 
 
@@ -75,9 +75,11 @@ class Engine:
         data = FrequencyData(snapshot)
         reference = find_reference(data, request.guesses, self.prior)
         full = data.heterodyne(reference.guess)
-        sampler = EventSampler(full, reference, self.prior, self.settings, request.sky, rng)
+        sampler = EventSampler(full, reference, self.prior, self.settings, request, rng)
 
-        attempt, objection = self._first_attempt(reference.event)
+        # The network knows the posterior only under the free prior on the tides.
+        network = self._network if request.tides is None else None
+        attempt, objection = _first_attempt(network, reference.event)
         pilot = self._pilot(sampler, attempt, rng)
         draws = self._draw(sampler, attempt, pilot, deadline, rng)
 
@@ -96,15 +98,6 @@ class Engine:
             inference_seconds=drawn - started,
             sky_map_seconds=mapped - drawn,
         )
-
-    def _first_attempt(self, event: Refined) -> tuple[_Attempt, str | None]:
-        objection = self._network.objection(event) if self._network else None
-        if self._network is None or objection:
-            first, name = UNINFORMED, "adapted"
-        else:
-            first, name = self._network.proposal(event), "network"
-        mixture = Mixture([first, DEFENSIVE], [1 - _DEFENSIVE_SHARE, _DEFENSIVE_SHARE])
-        return _Attempt(mixture, name), objection
 
     def _pilot(
         self, sampler: EventSampler, attempt: _Attempt, rng: np.random.Generator
@@ -150,6 +143,17 @@ class Engine:
             more = sampler.weigh(sampler.draw_intrinsic(attempt.proposal, count))
             draws = Draws.joined([draws, more])
         return draws
+
+
+def _first_attempt(network: Network | None, event: Refined) -> tuple[_Attempt, str | None]:
+    objection = network.objection(event) if network else None
+    if network is None or objection:
+        return _Attempt(_defended(UNINFORMED), "adapted"), objection
+    return _Attempt(_defended(network.proposal(event)), "network"), None
+
+
+def _defended(proposal: Proposal) -> Proposal:
+    return Mixture([proposal, DEFENSIVE], [1 - _DEFENSIVE_SHARE, _DEFENSIVE_SHARE])
 
 
 def _whole_chunks(count: float) -> int:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from ..equation_of_state import EquationOfState
 from ..errors import InputError
 from ..parameters import Guess
 from ..units import Array
@@ -31,6 +32,15 @@ class InferenceSettings:
 
 
 @dataclass(frozen=True)
+class TidalConstraint:
+    """Takes the place of the prior on the tides. Masses that it cannot support get no weight."""
+
+    equation_of_state: EquationOfState
+    typical_redshift: float
+    """Only steers the proposal: each sample is weighed at its own redshift."""
+
+
+@dataclass(frozen=True)
 class Request:
     guesses: tuple[Guess, ...]
     """Starting points for one merger; the one that refines best is used."""
@@ -39,6 +49,7 @@ class Request:
     """Right ascension and declination in radians, if known."""
     time_budget_s: float | None = None
     """Stop drawing after this long. None makes the result a function of data and seed alone."""
+    tides: TidalConstraint | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtr
 
-from ..cosmology import log_comoving_weight
+from ..cosmology import log_comoving_weight, redshift
 from ..detectors import sidereal_angle
 from ..jax_setup import jax
-from ..parameters import Intrinsic
+from ..parameters import Intrinsic, component_masses
 from ..priors import Prior, intrinsic_of
 from ..units import Array
 from .extrinsic import orientation
@@ -22,7 +23,7 @@ from .intrinsic.proposals import Proposal
 from .likelihood import SAMPLES_PER_CHUNK, inner_products
 from .multiband import multiband, uncompressed
 from .reference import Reference
-from .result import InferenceSettings, SkyMap
+from .result import InferenceSettings, Request, SkyMap
 from .weights import flattened, normalised, resample
 
 _CHIRPS_PER_MAP = 12
@@ -71,11 +72,11 @@ class EventSampler:
         reference: Reference,
         prior: Prior,
         settings: InferenceSettings,
-        sky: tuple[float, float] | None,
+        request: Request,
         rng: np.random.Generator,
     ) -> None:
         self._event, self._prior, self._settings = reference.event, prior, settings
-        self._known_sky, self._rng = sky, rng
+        self._known_sky, self._tides, self._rng = request.sky, request.tides, rng
         self._reference_gps = reference.guess.merger_time_gps
         self._sidereal_angle = sidereal_angle(self._reference_gps)
         arrival_s = np.array([reference.arrival_s.get(name, 0.0) for name in full.detectors])
@@ -90,7 +91,7 @@ class EventSampler:
         points, log_proposal = proposal.draw(count, self._rng)
         chirp, basis = jax.device_put((self._event.chirp, self._event.basis))
         chunks = np.split(points, count // SAMPLES_PER_CHUNK)
-        parts = [realise(chirp, basis, chunk) for chunk in chunks]
+        parts = [realise(chirp, basis, chunk, self._rough_tides(chunk)) for chunk in chunks]
         realised = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
         return IntrinsicDraws(points, realised, log_prior(self._prior, realised) - log_proposal)
 
@@ -110,10 +111,19 @@ class EventSampler:
         log_weights = log_weights + self._add_direction(samples, realised.time_shift_s)
 
         overlaps, norms = inner_products(self.data, samples)
-        overlap, sigma_mpc = overlaps.sum(axis=0), np.sqrt(norms.sum(axis=0))
+        sigma_mpc = np.sqrt(norms.sum(axis=0))
         distance_mpc, by_distance = draw_distance(
-            np.abs(overlap) / sigma_mpc, sigma_mpc, self._prior.distance_mpc, self._rng
+            np.abs(overlaps.sum(axis=0)) / sigma_mpc, sigma_mpc, self._prior.distance_mpc, self._rng
         )
+        if self._tides is not None:
+            # The distance sets the source-frame masses, and they the tides.
+            masses = component_masses(samples["chirp_mass"], samples["mass_ratio"])
+            masses = np.array(masses) / (1 + redshift(distance_mpc))
+            matter = self._tides.equation_of_state
+            samples["lambda_1"], samples["lambda_2"] = matter.deformability(masses)
+            log_weights[~matter.supports(masses).all(axis=0)] = -np.inf
+            overlaps, norms = inner_products(self.data, samples)
+        overlap, sigma_mpc = overlaps.sum(axis=0), np.sqrt(norms.sum(axis=0))
         samples["phase"], by_phase, turn = draw_phase(overlap / distance_mpc, self._rng)
         samples["luminosity_distance"] = distance_mpc
         samples["log_likelihood"] = (
@@ -134,6 +144,14 @@ class EventSampler:
         chirps = intrinsic_of({name: column[rows] for name, column in draws.samples.items()})
         by_chirp = self._series_maker.each(chirps, draws.time_shift_s[rows], _CHIRPS_PER_MAP)
         return self._sky.map(by_chirp, self._settings.comoving_volume)
+
+    def _rough_tides(self, points: Array) -> Array | None:
+        if self._tides is None:
+            return None
+        reference, (low, high, *_) = self._event.chirp.reference, self._event.chirp.ranges
+        masses = component_masses(reference.chirp_mass, low + (high - low) * ndtr(points[:, 1]))
+        source_masses = np.array(masses) / (1 + self._tides.typical_redshift)
+        return self._tides.equation_of_state.deformability(source_masses)
 
     def _with_precession(self, chirps: Intrinsic) -> dict[str, Array]:
         """Add in-plane spins from the prior, in which p(a | chi_z) goes as 1 / a."""

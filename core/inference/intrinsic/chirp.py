@@ -116,9 +116,16 @@ def basis_of(chirp: Chirp) -> Basis:
     )
 
 
-def place(chirp: Chirp, basis: Basis, shape: Numeric, offset_rad: Numeric) -> Placed:
-    """Solve for the chirp mass and time of each shape, then move ``offset_rad`` along the curve."""
+def place(
+    chirp: Chirp, basis: Basis, shape: Numeric, offset_rad: Numeric, lambdas: Numeric = None
+) -> Placed:
+    """Solve for the chirp mass and time of each shape, then move ``offset_rad`` along the curve.
+
+    ``lambdas``, if given, are the two stars' tides in place of those that the shape implies.
+    """
     intrinsic = intrinsic_at(shape, chirp.reference.chirp_mass, chirp.ranges)
+    if lambdas is not None:
+        intrinsic = intrinsic._replace(lambda_1=lambdas[0], lambda_2=lambdas[1])
     change = aligned_phase(intrinsic, chirp.frequencies_hz) - basis.reference_phase
     stretch = offset_rad / basis.curve_rms - change @ basis.stretch_of
     delay_s = change @ basis.time_of
@@ -163,9 +170,9 @@ class Realised(NamedTuple):
 
 
 @jax.jit
-def realise(chirp: Chirp, basis: Basis, points: Numeric) -> Realised:
+def realise(chirp: Chirp, basis: Basis, points: Numeric, lambdas: Numeric = None) -> Realised:
     """Turn points, of shape (n, ``N_COORDINATES``), into chirps and score them."""
-    placed = place(chirp, basis, points[:, 1:], points[:, 0] / basis.snr)
+    placed = place(chirp, basis, points[:, 1:], points[:, 0] / basis.snr, lambdas)
     lags_s = _TIME_STEPS / (2 * np.pi * basis.bandwidth_hz * basis.snr)
     by_time = log_marginal(
         snr_squared(chirp, placed.residual_phase, 2 * np.pi * jnp.outer(lags_s, basis.centred_hz))

@@ -1,0 +1,45 @@
+"""``chirpwatch infer``: one posterior from files, with no broker."""
+
+import argparse
+import sys
+
+from ..query_options import add_query_options, analysis_from
+
+_SHOWN = {
+    "chirp_mass": ".5f",
+    "mass_ratio": ".2f",
+    "chi_eff": ".3f",
+    "lambda_tilde": ".0f",
+    "luminosity_distance": ".1f",
+    "theta_jn": ".2f",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_query_options(parser)
+    parser.add_argument("--no-plots", action="store_true", help="skip corner.png and skymap.png")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if (analysis := analysis_from(arguments)) is None:
+        return
+    from ..export import save
+
+    posterior = analysis.posterior
+    folder = save(posterior, arguments.out, plots=not arguments.no_plots)
+    by_detector = ", ".join(f"{name} {snr:.1f}" for name, snr in posterior.snr_by_detector.items())
+    print(
+        f"merger at GPS {posterior.merger_time_gps:.3f}, "
+        f"{posterior.f_min_hz:.0f}-{posterior.f_max_hz:.0f} Hz, "
+        f"SNR {posterior.snr:.1f} ({by_detector})\n"
+        f"ln B {posterior.log_bayes_factor:.2f} +- {posterior.log_bayes_factor_error:.2f}, "
+        f"90% area {posterior.sky_map.area_90_deg2:.1f} deg2, "
+        f"{posterior.n_effective:.0f} effective samples "
+        f"({posterior.efficiency:.0%}, {posterior.proposal})"
+    )
+    for name, style in _SHOWN.items():
+        low, median, high = posterior.quantiles[name]
+        print(f"  {name:<20} {median:{style}} [{low:{style}}, {high:{style}}]")
+    for warning in posterior.warnings:
+        print("warning:", warning, file=sys.stderr)
+    print("Wrote", folder)
