@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 
+import structlog
+
 from ..core.conditioning import LEAD_IN_S, ConditioningSettings
 from ..core.errors import NoUsableData
 from ..core.snapshot import Snapshot
@@ -9,6 +11,8 @@ from ..core.spectrum import Spectrum
 from ..core.units import NS_PER_S
 from .buffers import SNAPSHOT_STEP_NS, StrainBuffers
 from .files import Archive
+
+log = structlog.get_logger()
 
 
 def snapshot_at(
@@ -28,6 +32,9 @@ def snapshot_at(
             f"no usable strain in the {settings.window_s} s before GPS {end_ns / NS_PER_S:.2f}: "
             "it is missing, flagged as bad, or too short to estimate a spectrum from"
         )
+    for detector, status in buffers.status().items():
+        if status.warning:
+            log.warning(status.warning, detector=detector)
     return snapshot
 
 

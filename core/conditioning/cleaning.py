@@ -141,7 +141,7 @@ class Cleaner:
         if checked == len(white):
             return None
         power, level = self._finder.power_and_level(np.concatenate([context, white[checked:]]))
-        loud = (power > self._threshold * level).any(axis=0)[len(context) :]
+        loud = (power / level).max(axis=0)[len(context) :] > self._threshold
         if not loud.any():
             return None
         trigger = int(loud.argmax())

@@ -47,7 +47,7 @@ class DetectorStatus:
 class Conditioner:
     def __init__(self, detector: str, settings: ConditioningSettings, given: Spectrum | None):
         self._detector, self._settings, self._given = detector, settings, given
-        self._wanted_hz = (settings.f_low_hz, settings.f_high_hz)
+        self._wanted_hz = (float(settings.f_low_hz), float(settings.f_high_hz))
         if given is not None:
             self._wanted_hz = band_of(given, settings)
         self._resampler = Resampler()
@@ -111,6 +111,8 @@ class Conditioner:
         warning = self._warning
         if model.scale != 1:
             warning = f"the given PSD is raised {model.scale:.2g} times to match the noise"
+        elif warning is None and model.excess is not None:
+            warning = "the given PSD is raised where the noise has ten times its power"
         ready = valid[-SECOND:].any() and not noisy(levels)[-1]
         state: Literal["ready", "warming_up"] = "ready" if ready else "warming_up"
         return DetectorStatus(state, model.range_mpc, level, model.band_hz, gates, warning)
@@ -167,7 +169,7 @@ class Conditioner:
 
     def _check_spectrum(self, forced: bool) -> None:
         estimate, model = self._estimate(), self._model
-        growth, longest_s = (0.4, 32) if self._given is None else (2.0, 256)
+        growth, longest_s = (0.4, 32) if self._given is None else (2.0, 64)
         wait_s = min(int(np.ceil(growth * self._seen_s)), longest_s)
         self._check_at_s = self._seen_s + (wait_s if estimate else min(wait_s, 2))
         if estimate is None:
@@ -177,13 +179,12 @@ class Conditioner:
                 self._adopt(estimate)
             return
         assert model is not None
-        # A simulated signal without noise says nothing about the band.
         second = self._now // SECOND
-        if np.median(self._levels.read(second - 3, second)) > 0.05 and model.band_differs(
-            estimate.band_hz
-        ):
+        # A simulated signal without noise says nothing about the band.
+        has_noise = np.median(self._levels.read(second - 3, second)) > 0.05
+        if has_noise and model.band_differs(estimate.band_hz):
             model = replace(model, band_hz=estimate.band_hz)
-            self._use(model)
+        self._use(model.covering(estimate.spectrum))
         if estimate.data_s >= 8:
             self._warning = model.disagreement(estimate.spectrum)
 

@@ -45,17 +45,21 @@ def estimate_spectrum(strain: Array, good: Array, band_hz: tuple[float, float]) 
     power = _periodograms(strain, starts, length)
     # Neighbouring segments overlap, so each is worth about half a measurement.
     n_measurements = (len(starts) + 1) / 2
-    median = np.median(power, axis=0) / np.log(2)
+    ordered = np.sort(power, axis=0)
+    median, quietest = ordered[len(power) // 2] / np.log(2), ordered[len(power) // 8]
     reference = _smoothed(frequencies, median, n_measurements * 0.6)
     kept = ~_loud_tiles(frequencies, power / reference.astype(np.float32))
     n_kept = kept.sum(axis=0)
-    mean = np.where(n_kept > 2, (power * kept).sum(axis=0) / np.maximum(n_kept, 1), reference)
+    mean = np.where(n_kept > 1, (power * kept).sum(axis=0) / np.maximum(n_kept, 1), reference)
     psd = _smoothed(frequencies, mean, n_measurements) / _SCALE**2
-    band_hz = _unfiltered_band(*_running_median(frequencies, mean), band_hz)
+    # A filter acts at all times, so the quietest segments show it and no glitch can mimic it.
+    band_hz = _unfiltered_band(*_running_median(frequencies, quietest), band_hz)
     inside = (frequencies >= band_hz[0]) & (frequencies <= band_hz[1])
     if band_hz[1] < 2 * band_hz[0] or psd[inside].min() < _LOWEST_PSD:
         return None
     data_s = (len(starts) + _OVERLAP - 1) * length / _OVERLAP / SAMPLE_RATE_HZ
+    # Dividing by a noisy spectrum inflates SNRs by its relative variance, which falls as 1 / time.
+    psd *= 1 + 0.25 / data_s
     return Estimate(Spectrum(frequencies, psd), band_hz, data_s)
 
 
@@ -97,13 +101,16 @@ def _loud_tiles(frequencies: Array, relative_power: Array) -> Array:
         cells = padded.reshape(len(padded), -1, cell) @ np.full(cell, 1 / cell, np.float32)
         tiles = uniform_filter1d(cells, 2, axis=1)
         shape = width / _BINS_PER_MEASUREMENT + 0.4
-        usual = np.maximum(np.median(tiles, axis=0), 1)
+        ordered = np.sort(tiles, axis=0)
+        usual = np.maximum(ordered[len(tiles) // 2], 1)
         # Higher up a chirp leaves too little in each hertz to matter, unless it is very loud.
         usual[frequencies[::cell] > 150] *= 5
         flagged = tiles > usual * gammaincinv(shape, 1 - 1e-4) / shape
         elsewhere = np.abs(segment - tiles.argmax(axis=0)) >= _OVERLAP
         flagged &= ~maximum_filter((flagged & elsewhere).any(axis=0), 3)
-        loud |= np.repeat(maximum_filter(flagged, 3), cell, axis=1)[:, : loud.shape[1]]
+        # Glitches not yet gated, even if they fill most segments.
+        flagged |= tiles > 3000 * ordered[len(tiles) // 8]
+        loud |= np.repeat(maximum_filter(flagged, 3), cell, axis=1)[:, : len(frequencies)]
     return loud
 
 

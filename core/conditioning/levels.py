@@ -24,7 +24,7 @@ def noise_levels(white: Array, valid: Array, band_hz: tuple[float, float]) -> Ar
 
     The median of a spectrogram of the lowest 320 Hz, good to about 10%.
     """
-    frames, whole = _framed(white, _FRAME), _framed(valid, _FRAME).all(axis=2)
+    frames, whole = _framed(white, _FRAME), _framed(valid, _FRAME).min(axis=2)
     frequencies = scipy.fft.rfftfreq(_FRAME, 1 / SAMPLE_RATE_HZ)
     low, high = band_hz
     inside = (frequencies >= low + 4) & (frequencies <= max(min(high, low + 320), low + 16))

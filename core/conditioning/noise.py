@@ -10,6 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 import scipy.signal
+from scipy.ndimage import maximum_filter1d
 
 from ..snapshot import SAMPLE_RATE_HZ, Whitening
 from ..spectrum import Spectrum
@@ -18,6 +19,9 @@ from .estimation import Estimate
 from .levels import NOISY_LEVEL
 from .resampling import Passband
 from .whitening import DESIGN_HZ, whitening_taps
+
+_SLOW_CHIRP_HZ = 20.0
+"""Below this a chirp lingers long enough to pass for a line."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +33,17 @@ class NoiseModel:
     """How much strain it was estimated from; None if it was given."""
     scale: float = 1.0
     """What a given spectrum is multiplied by, while the data are far noisier."""
+    excess: Spectrum | None = None
+    """Measured noise where it dwarfs a given spectrum, such as lines that a design curve lacks."""
+
+    def psd_at(self, frequencies_hz: Array) -> Array:
+        psd = self.scale * self.spectrum.at(frequencies_hz)
+        return psd if self.excess is None else np.maximum(psd, self.excess.at(frequencies_hz))
 
     @cached_property
     def taps(self) -> Array:
         """Of the filter that follows the resampler."""
-        psd = self.scale * self.spectrum.at(DESIGN_HZ)
+        psd = self.psd_at(DESIGN_HZ)
         if self.data_s is None:
             # Just above the band the resampler mirrors lines about its Nyquist frequency.
             nyquist = SAMPLE_RATE_HZ / 2 / self.passband.stretch
@@ -48,7 +58,7 @@ class NoiseModel:
 
     @cached_property
     def range_mpc(self) -> float:
-        return self.spectrum.range_mpc(self.band_hz) / float(np.sqrt(self.scale))
+        return Spectrum(DESIGN_HZ, self.psd_at(DESIGN_HZ)).range_mpc(self.band_hz)
 
     def is_outdone_by(self, estimate: Estimate) -> bool:
         assert self.data_s is not None
@@ -69,6 +79,19 @@ class NoiseModel:
         """A given spectrum is raised to the data's level, but never lowered."""
         scale = self.scale * level if self.scale * level > 0.9 * NOISY_LEVEL else 1.0
         return self if scale == self.scale else replace(self, scale=scale)
+
+    def covering(self, measured: Spectrum) -> "NoiseModel":
+        """A given spectrum, raised wherever the data are ten times noisier."""
+        frequencies, (low, high) = measured.frequencies_hz, self.band_hz
+        # An estimate spreads each line over several bins, so the given lines are spread too.
+        reach = round(12 * frequencies[0] / DESIGN_HZ[1]) + 1
+        spread = maximum_filter1d(self.scale * self.spectrum.at(DESIGN_HZ), reach)
+        far = measured.psd > 10 * np.interp(frequencies, DESIGN_HZ, spread)
+        far &= (frequencies >= max(low, _SLOW_CHIRP_HZ)) & (frequencies <= 1.05 * high)
+        excess = np.where(maximum_filter1d(far, 9), measured.psd, measured.psd.min())
+        model = replace(self, excess=Spectrum(frequencies, excess) if far.any() else None)
+        change = np.log(model.psd_at(frequencies) / self.psd_at(frequencies))
+        return model if np.abs(change).max() > np.log(5) else self
 
     def disagreement(self, measured: Spectrum) -> str | None:
         """The octave in which the data are furthest from the spectrum, if they are far."""

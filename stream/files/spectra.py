@@ -15,11 +15,14 @@ _FLOORS = {"asd": (1e-27, 1e-17), "psd": (1e-54, 1e-34)}
 
 def read_spectrum(path: str | PathLike[str], kind: Literal["psd", "asd"]) -> Spectrum:
     """Frequency in Hz against the one-sided PSD in 1/Hz, or its square root."""
-    values = read_table(path).values
+    table = read_table(path)
+    values = table.values
     if values.shape[1] != 2:
         raise InputError(
             f"{path}: has {values.shape[1]} columns, not two (frequency in Hz and {kind.upper()})"
         )
+    if [name.lower().startswith("freq") for name in table.names] == [False, True]:
+        values = values[:, ::-1]
     frequencies_hz, density = np.unique(values, axis=0).T
     try:
         curve = Spectrum(frequencies_hz, density)

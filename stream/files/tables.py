@@ -5,9 +5,11 @@ import csv
 import gzip
 import re
 import zlib
+from contextlib import suppress
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +23,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_MISSING = ("null", "none", "missing")
+_PLAIN_ROW = re.compile(r"[0-9eE.+\- \t]*")
+# A spreadsheet's #DIV/0! or #N/A is a bad value, not a comment.
+_COMMENT = re.compile(r"^\s*(%|//).*|#(?![A-Z0/]+[!?]|N/A).*")
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?|nan)", re.ASCII)
 
 
@@ -51,28 +55,53 @@ def read_table(path: str | PathLike[str]) -> Table:
     """Columns of numbers split by blanks, tabs, commas or semicolons, below any titles."""
     # Bytes of an unknown code page do no harm in a title, and in a number they are refused.
     lines = read_text(path, errors="replace").split("\n")
-    above: list[str] = []
-    rows: list[list[float]] = []
-    for line_number, line in enumerate(lines, start=1):
-        content = "" if line.lstrip().startswith(("%", "//")) else line.partition("#")[0]
-        cells = _cells(content)
-        numbers = [_number(cell) for cell in cells]
-        if not rows and (not cells or numbers[0] is None or _is_title(cells, numbers)):
-            above.append(line.lstrip("#%/ \t"))
-        elif None in numbers:
-            cell = cells[numbers.index(None)]
-            raise InputError(f"{path}: line {line_number}: {cell[:40]!r} is not a number")
-        elif rows and cells and len(cells) != len(rows[0]):
+    parsed = [_Line.of(number, line) for number, line in enumerate(lines, start=1)]
+    filled = [line for line in parsed if line.cells]
+    first = next((line for line in filled if None not in line.values), None)
+    if first is None:
+        nearest = next((line for line in reversed(filled) if line.has_number), None)
+        raise InputError(f"{path}: {nearest.fault if nearest else 'holds no rows of numbers'}")
+    width = len(first.cells)
+    for line in filled:
+        # A line shaped like the rows is one of them, and a typing error must not make it a title.
+        if line.number < first.number and not (line.has_number and len(line.cells) == width):
+            continue
+        if None in line.values:
+            raise InputError(f"{path}: {line.fault}")
+        if len(line.cells) != width:
             raise InputError(
-                f"{path}: line {line_number} has {len(cells)} values "
-                f"where earlier lines have {len(rows[0])}"
+                f"{path}: line {line.number} has {len(line.cells)} values "
+                f"where earlier lines have {width}"
             )
-        elif cells:
-            rows.append([number for number in numbers if number is not None])
-    if not rows:
-        raise InputError(f"{path}: holds no rows of numbers")
-    headers = [cells for line in above if len(cells := _cells(line)) == len(rows[0])]
-    return Table(tuple(headers[-1]) if headers else (), np.array(rows))
+    above = (_cells(line.lstrip("#%/ \t")) for line in reversed(lines[: first.number - 1]))
+    names = next((cells for cells in above if len(cells) == width), [])
+    rows = [line.values for line in filled if line.number >= first.number]
+    return Table(tuple(names), np.array(rows, dtype=float))
+
+
+class _Line(NamedTuple):
+    number: int
+    cells: list[str]
+    values: list[float | None]
+
+    @classmethod
+    def of(cls, number: int, line: str) -> "_Line":
+        if _PLAIN_ROW.fullmatch(line):
+            cells = line.split()
+            with suppress(ValueError):
+                return cls(number, cells, [float(cell) for cell in cells])
+        cells = _cells(_COMMENT.sub("", line))
+        return cls(number, cells, [_number(cell) for cell in cells])
+
+    @property
+    def has_number(self) -> bool:
+        return any(value is not None for value in self.values)
+
+    @property
+    def fault(self) -> str:
+        cell = self.cells[self.values.index(None)]
+        hint = "; write decimals with a point, and thousands with nothing" if "," in cell else ""
+        return f"line {self.number}: {cell[:40]!r} is not a number{hint}"
 
 
 def _read_bytes(path: Path) -> bytes:
@@ -111,9 +140,3 @@ def _number(cell: str) -> float | None:
         return None
     plain = cell.lower().replace("\u2212", "-").replace(",", ".").replace("d", "e")
     return float(plain) if _NUMBER.fullmatch(plain) else None
-
-
-def _is_title(cells: list[str], numbers: list[float | None]) -> bool:
-    """Words after a leading number, as in "2017 noise curve"; not a row with a missing value."""
-    words = (cell for cell, number in zip(cells, numbers, strict=True) if number is None)
-    return any(re.search(r"[^\W\d]{3}", word) and word.lower() not in _MISSING for word in words)

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-
 from chirpwatch.core.conditioning.inpainting import Hole
 from chirpwatch.core.conditioning.series import runs
 

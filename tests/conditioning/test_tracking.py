@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 import scipy.signal
-
 from chirpwatch.core.conditioning.estimation import estimate_spectrum
 from chirpwatch.core.spectrum import Spectrum
 
@@ -22,8 +21,10 @@ def chirp_statistics(true, assumed):
 
 @pytest.mark.parametrize(("seconds", "share"), [(3, 0.85), (14, 0.97), (64, 0.985)])
 def test_a_short_estimate_loses_little_and_inflates_nothing(lab, seconds, share):
-    estimates = [estimate(lab.noise(lab.lined, seconds, seed=seed)) for seed in range(8)]
-    reached, spread = np.mean([chirp_statistics(lab.lined, e.spectrum) for e in estimates], axis=0)
+    estimates = [estimate(lab.noise(lab.lined, seconds, seed=seed)) for seed in range(20)]
+    # The median: a line's amplitude wanders, and in a few seconds it may not have shown itself.
+    statistics = [chirp_statistics(lab.lined, each.spectrum) for each in estimates]
+    reached, spread = np.median(statistics, axis=0)
     assert reached > share
     assert 0.93 < spread < 1.03
     assert {each.band_hz for each in estimates} == {(23, 1000)}
@@ -97,3 +98,18 @@ def test_a_given_spectrum_far_from_the_data_is_reported(lab, factor):
     assert status.noise_level == pytest.approx(factor, rel=0.15)
     assert (status.warning is None) == (factor == 1)
     assert white.valid.all() and white.samples.var() < 1.2
+
+
+def test_lines_that_a_given_spectrum_lacks_are_notched(lab):
+    buffers = lab.buffers([lab.block(lab.noise(lab.lined, 30))], lab.smooth, window_s=24)
+    white = buffers.snapshot(lab.ns(30)).strains[0]
+    assert white.valid.all()
+    assert lab.band_variances(white, EDGES) == pytest.approx(1, abs=0.15)
+    assert "raised" in buffers.status()["H1"].warning
+
+
+@pytest.mark.parametrize("noise_scale", [0, 1])
+def test_a_true_spectrum_is_used_as_given_despite_a_loud_chirp(lab, noise_scale):
+    strain = noise_scale * lab.noise(lab.lined, 32) + lab.chirp(lab.lined, 32, 26.5, 100)
+    buffers = lab.buffers([lab.block(strain)], lab.lined, window_s=32)
+    assert len({buffers.snapshot(lab.ns(end)).strains[0].whitening for end in (1, 16, 32)}) == 1

@@ -3,11 +3,10 @@ import gzip
 import numpy as np
 import pytest
 from astropy.time import Time
-from hypothesis import given
-from hypothesis import strategies as st
-
 from chirpwatch.core.errors import InputError
 from chirpwatch.stream.files import parse_time, read_spectrum, read_table, read_text
+from hypothesis import given
+from hypothesis import strategies as st
 
 ROWS = [(10.5, 4.5e-44), (100.25, 1.5e-47), (1024.0, 2.5e-46)]
 
@@ -27,7 +26,7 @@ def saved(tmp_path_factory):
     separator=st.sampled_from([" ", "\t", ",", ", ", ";", " ; "]),
     newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]),
-    title=st.sampled_from(["", "# 1 2", "2017 noise, µ", "% made by hand"]),
+    title=st.sampled_from(["", "# 1 2", "2017 noise in µ", "% made by hand"]),
     quote=st.sampled_from(["", '"']),
 )
 def test_tables_read_the_same_however_saved(
@@ -73,6 +72,8 @@ def test_spectra_as_people_have_them(saved, content):
         ("10 1e-44\n50 0\n1000 1e-46", "psd", "0 at 50 Hz"),
         ("10 1e-44\n50 1e-4b\n", "psd", "line 2: '1e-4b'"),
         ("10 N/A\n50 1e-44\n90 1e-44", "psd", "line 1: 'N/A'"),
+        ("f,S\nn/a,1e-44\n50,1e-44\n90,1e-44", "psd", "line 2: 'n/a'"),
+        ("10,1e-44\n#DIV/0!,1e-44\n90,1e-44", "psd", "line 2: '#DIV/0!'"),
         ("10;1e-44\n1,024;1e-46\n", "psd", "line 2: '1,024'"),
         ("10 1e-44\n50\n", "psd", "line 2 has 1"),
         ("10 1e-44 3\n50 1e-44 3\n", "psd", "3 columns"),
