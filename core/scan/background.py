@@ -18,8 +18,9 @@ _COUNTABLE = 24
 _TAIL_SLOPE = 1.0
 """The rank is a log likelihood ratio, so noise thins out by at least one e-fold a unit."""
 
-_MODEL_RATE_HZ = 1.0
-"""The model's rate at rank zero."""
+_MODEL_RATE_HZ = 20.0
+"""The model's rate at rank zero, for a signal 1 Hz wide. It falls as the root of the bandwidth, and
+lies about three times above what Gaussian noise gives."""
 
 COLD_START_S = 300.0
 """Until this much data have been seen, no rate below the model's is claimed."""
@@ -44,11 +45,13 @@ class Background:
             self.counts *= 0.9
             self.seconds *= 0.9
 
-    def rate_hz(self, rank: float, single_detector: bool) -> tuple[float, str]:
+    def rate_hz(self, rank: float, bandwidth_hz: float, single_detector: bool) -> tuple[float, str]:
         """How often noise reaches ``rank``, and the name of the method that says so."""
         measured_hz, counted = self._measured_hz(rank)
         if single_detector or self.seconds[0] < COLD_START_S:
-            model_hz = _MODEL_RATE_HZ * math.exp(-_TAIL_SLOPE * max(rank, 0.0))
+            model_hz = (
+                _MODEL_RATE_HZ / math.sqrt(bandwidth_hz) * math.exp(-_TAIL_SLOPE * max(rank, 0.0))
+            )
             method = "single_detector" if single_detector else "cold_start"
             return max(measured_hz, model_hz), method
         return measured_hz, "slides" if counted else "extrapolated"

@@ -160,7 +160,9 @@ class Scanner:
         return triggers
 
     def _trigger(self, candidate: Candidate, search: Search, background: Background) -> Trigger:
-        rate_hz, method = background.rate_hz(candidate.rank, candidate.support < _MIN_SUPPORT)
+        rate_hz, method = background.rate_hz(
+            candidate.rank, search.plan.bandwidth_hz, candidate.support < _MIN_SUPPORT
+        )
         trials = len(self._searches) * self._settings.trials
         return Trigger(
             guess=candidate.guess,

@@ -91,7 +91,7 @@ def place(basis: PhaseBasis, pool: Pool, cutoff_hz: float) -> Bank:
 def _recipe(f_low_hz: float, cutoff_hz: float) -> _Recipe:
     if cutoff_hz < TOP_HZ:
         return _Recipe(3.0, (f_low_hz, TOP_HZ), 0.9, 0.25, 32, 4000)
-    return _Recipe(1.2, (max(f_low_hz, 28.0), 200.0), 0.7, 0.33, 128, 10**6)
+    return _Recipe(1.2, (max(f_low_hz, 28.0), 200.0), 0.7, 0.28, 160, 10**6)
 
 
 def _place_cell(

@@ -13,8 +13,11 @@ from .multiband import phasor
 from .plan import MIN_POWER_SHARE, Plan
 from .segment import Segment
 
-_SEEDS_PER_CELL = 4
+_SEEDS_PER_CELL = 3
 """So that one loud chirp or glitch leaves room for others."""
+
+_MIN_SEEDING_POWER = 0.05
+"""A detector this much fainter than the best, in squared SNR, is almost never the loudest."""
 
 _CHUNK_ELEMENTS = 2**17
 """Work is cut into pieces that stay in a CPU's cache."""
@@ -39,6 +42,7 @@ class CoarseFilter:
         self._rate_hz = 2 ** math.ceil(math.log2(top_hz - plan.bands.start_hz))
         self._n_cells = len(bank.cell_coefficients)
         self._cell_of = np.repeat(np.arange(self._n_cells), np.diff(bank.cell_starts))
+        self._cell_index = plan.tensor(self._cell_of)
 
         # The stride's last second lands in the middle of the times that a collapse keeps.
         self._origin_s = -(duration_s + 1) / 2
@@ -51,10 +55,12 @@ class CoarseFilter:
         self._in_band = (centres_hz > low_hz) & (centres_hz < top_hz)
         inside = self._in_band[plan.interval_of(frequencies)] & (frequencies < plan.edges_hz[-1])
         offsets = bank.coefficients[bank.coarse] - bank.cell_coefficients[self._cell_of]
-        # A further delay brings that second to the start of the inverse transform.
-        offsets[:, TIME_ROW] += -1 + 1 / self._rate_hz - self._origin_s
+        # A further delay starts the inverse transform with the second in which each template itself
+        # passes the cutoff, which is not quite when its cell's centre does.
+        self._first_s = 1 / self._rate_hz - 1 - plan.passing_s(bank.coarse)
+        offsets[:, TIME_ROW] += self._first_s - self._origin_s
         phase = plan.tensor(offsets) @ plan.tensor(plan.basis.phase(frequencies))
-        self._residuals = phasor(phase) * plan.tensor(inside / duration_s).float()
+        self._residuals = phasor(phase, plan.tensor(inside / duration_s).float())
 
     def seeds(self, segment: Segment, data: torch.Tensor, span_s: float, cells: Array) -> Seeds:
         """Peaks in the last ``span_s`` (at most 1), in the cells where ``cells`` is true."""
@@ -66,11 +72,14 @@ class CoarseFilter:
         times = slice(self._rate_hz - math.ceil(span_s * self._rate_hz), self._rate_hz)
         peaks = data.real.new_zeros((len(bank.coarse), len(segment.detectors)))
         for chunk in self._chunks(cells):
-            rows = collapsed[plan.tensor(self._cell_of[chunk])]
+            rows = collapsed.index_select(0, self._cell_index[chunk])
             peaks[chunk] = _squared_series(rows.mul_(self._residuals[chunk, None]), times).amax(-1)
 
         norms = self._norms(segment, span_s)
         norms[~cells] = np.inf
+        norms[
+            norms < _MIN_SEEDING_POWER * np.where(np.isinf(norms), 0, norms).max(axis=1)[:, None]
+        ] = np.inf
         score = peaks.cpu().numpy() / (2 * norms[self._cell_of]) + bank.coarse_log_weight[:, None]
         score[np.isinf(norms[self._cell_of])] = -np.inf
         chosen = [self._highest(column) for column in score.T]
@@ -82,7 +91,7 @@ class CoarseFilter:
         rows = collapsed[plan.tensor(cell), plan.tensor(detector)]
         series = _squared_series(rows * self._residuals[plan.tensor(coarse)], times)
         sample = series.argmax(-1).cpu().numpy() + times.start
-        return Seeds(detector, coarse, cell, (sample + 1) / self._rate_hz - 1)
+        return Seeds(detector, coarse, cell, self._first_s[coarse] + sample / self._rate_hz)
 
     def _chunks(self, cells: Array) -> list[slice]:
         first, last = self._plan.bank.cell_starts[np.flatnonzero(cells)[[0, -1]] + [0, 1]]

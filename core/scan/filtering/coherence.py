@@ -87,8 +87,9 @@ class CoherentRanker:
             + 1.5 * np.log(peaks.power / drift[peaks.detector] / whole)
             - math.log(2 * math.pi * plan.bandwidth_hz)
         )
-        # Loud sources are rare (SNR^-4), and their time and phase are each confined to 1 / SNR.
-        rarity = -3 * np.log(np.maximum(network_square, 16) / 64)
+        # Loud sources are rare and fit in a small volume. With this power, the tail of Gaussian
+        # noise is just steeper than exp(-rank), so that it can safely be extrapolated.
+        rarity = -2.5 * np.log(np.maximum(network_square, 16) / 64)
         return Ranked(own[:, None] + support + rarity, snr, support[:, 0])
 
     def _pairs(
@@ -128,10 +129,9 @@ class CoherentRanker:
             np.sqrt(np.where(present[:, 0], relative_power, 0)),
             sources,
         )
-        heights = [self._height(rows, *pair) for rows, pair in zip(series, pairs, strict=True)]
         return (
             np.where(present & present[:, :1], np.logaddexp(evidence, _LOG_DISSENT), 0),
-            np.where(present[:, 0], np.sqrt(heights / total[:, 0]), np.nan),
+            np.where(present[:, 0], np.sqrt(self._heights(series, pairs) / total[:, 0]), np.nan),
         )
 
     def _band_series(
@@ -141,17 +141,19 @@ class CoherentRanker:
         plan, duration_s = self._plan, self._plan.effort.series_s
         origin_s = peaks.time_s - self._zero_lag / self._rate_hz
         dechirped = plan.dechirpers(plan.bank.coefficients[peaks.template], peaks.cell, origin_s)
-        dechirped *= data[plan.tensor(other)]
+        dechirped *= data.index_select(0, plan.tensor(other))
         collapsed = plan.bands.collapse(dechirped, duration_s, 0, self._width_hz) / duration_s
         band = plan.tensor(members.argmax(axis=-1)[:, None, self._intervals])
         split = collapsed.new_zeros((len(other), members.shape[-1], self._rate_hz * duration_s))
         return torch.fft.ifft(split.scatter_(1, band, collapsed[:, None]), norm="forward")
 
-    def _height(self, band_series: torch.Tensor, first: str, second: str) -> float:
-        """The highest squared overlap within the light travel time of zero lag."""
-        reach = math.ceil(light_travel_time_s(first, second) * self._rate_hz) + 1
-        nearby = band_series[:, self._zero_lag - reach : self._zero_lag + reach + 1]
-        return float(parabolic_peak(nearby.sum(0).abs().square().cpu().numpy())[0])
+    def _heights(self, series: torch.Tensor, pairs: list[tuple[str, str]]) -> Array:
+        """The highest squared overlaps within the light travel time of zero lag."""
+        reach = np.ceil([_travel_time_s(*pair) * self._rate_hz for pair in pairs]).astype(int)
+        steps = np.arange(-reach.max() - 2, reach.max() + 3)
+        nearby = series.narrow(-1, self._zero_lag + steps[0], len(steps))
+        squares = nearby.sum(1).abs().square().cpu().numpy()
+        return parabolic_peak(squares, np.abs(steps) <= reach[:, None])[0]
 
     def _integrate(self, own: Array, other: Array, gain: Array, sources: list[_Sources]) -> Array:
         """The module's formula. Shapes (pairs,), (pairs, slides, groups) give (pairs, slides)."""
@@ -170,6 +172,9 @@ class CoherentRanker:
         # The floor keeps exp() away from denormal numbers, which are slow.
         total = exponent.sub_(top).clamp_(min=-60).exp_().sum(dim=(1, 3))
         return (total.log() + top[:, 0, :, 0]).cpu().numpy()
+
+
+_travel_time_s = cache(light_travel_time_s)
 
 
 @cache

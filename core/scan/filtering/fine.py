@@ -17,6 +17,10 @@ from .quality import band_members, reweighted_square
 from .segment import Segment
 
 _TIME_STEPS = np.arange(-10, 11)
+_FINALIST_RANGE = 1.5
+_LOUD = 5.5
+"""A runner-up is ranked if its log evidence is within the range of the best, or its SNR this high."""
+
 _STEPS_PER_CYCLE = 16
 """Time steps in one cycle of the signal's bandwidth."""
 
@@ -50,12 +54,15 @@ class FineFilter:
         self._step_s = min(1 / (_STEPS_PER_CYCLE * plan.bandwidth_hz), effort.fine_s / 60)
         delays_s = effort.fine_s / 2 + self._step_s * _TIME_STEPS
         self._delays = phasor(plan.tensor(2 * np.pi * np.outer(frequencies, delays_s)))
-        self._intervals = plan.tensor(plan.interval_of(plan.bands.frequencies_hz))
+        # Where bands overlap, an interval is made of two runs of bins.
+        intervals = plan.interval_of(plan.bands.frequencies_hz)
+        self._run_starts = np.flatnonzero(np.diff(intervals, prepend=-1))
+        self._interval_of_run = np.eye(len(plan.edges_hz) - 1)[intervals[self._run_starts]]
         self._steps_hz = plan.tensor(plan.bands.steps_hz).float()
 
     def peaks(self, segment: Segment, data: torch.Tensor, seeds: Seeds, drift: Array) -> Peaks:
         """The few best distinct peaks of each detector."""
-        rows = data[self._plan.tensor(seeds.detector)]
+        rows = data.index_select(0, self._plan.tensor(seeds.detector))
         template, time_s = self._refine(rows, seeds)
         keys = np.column_stack([seeds.detector, template, np.rint(time_s / (4 * self._step_s))])
         distinct = np.unique(keys, axis=0, return_index=True)[1]
@@ -70,6 +77,9 @@ class FineFilter:
         chosen = []
         for detector in np.unique(peaks.detector):
             left = np.where(peaks.detector == detector, score, -np.inf)
+            left[
+                (left < left.max() - _FINALIST_RANGE) & (peaks.trusted_square < _LOUD**2)
+            ] = -np.inf
             for _ in range(self._plan.effort.finalists):
                 if left[best := left.argmax()] > -np.inf:
                     chosen.append(best)
@@ -89,9 +99,12 @@ class FineFilter:
 
         neighbours = bank.neighbours[seeds.coarse]
         offsets = plan.tensor(bank.coefficients[neighbours] - centres[:, None]).float()
-        series = phasor(offsets @ self._functions) @ (collapsed[..., None] * self._delays)
-        squares = torch.view_as_real(series).square()
-        squares = (squares[..., 0] + squares[..., 1]).cpu().numpy()
+        phase, delayed = offsets @ self._functions, collapsed[..., None] * self._delays
+        # Two real products cost less than assembling complex templates for one.
+        series = phase.cos() @ torch.cat([delayed.real, delayed.imag], dim=-1)
+        series.baddbmm_(phase.sin_(), torch.cat([-delayed.imag, delayed.real], dim=-1))
+        real, imaginary = series.square_().chunk(2, dim=-1)
+        squares = (real + imaginary).cpu().numpy()
         seed = np.arange(len(neighbours))
         heights, steps = parabolic_peak(squares)
         best = heights.argmax(axis=1)
@@ -112,9 +125,9 @@ class FineFilter:
         plan = self._plan
         coefficients = plan.bank.coefficients[template]
         terms = plan.dechirpers(coefficients, cell, time_s)
-        terms *= (data * self._steps_hz)[plan.tensor(detector)]
-        sums = terms.new_zeros((len(plan.edges_hz) - 1, len(template)))
-        overlaps = sums.index_add_(0, self._intervals, terms.T.contiguous()).T.cpu().numpy()
+        terms *= (data * self._steps_hz).index_select(0, plan.tensor(detector))
+        runs = np.add.reduceat(terms.cpu().numpy(), self._run_starts, axis=1)
+        overlaps = runs @ self._interval_of_run
 
         power = np.zeros(overlaps.shape)
         for index in np.unique(detector):
@@ -133,15 +146,13 @@ class FineFilter:
         return Peaks(detector, template, cell, time_s, snr, trusted, total * usable)
 
 
-def parabolic_peak(samples: Array) -> tuple[Array, Array]:
+def parabolic_peak(samples: Array, allowed: Array | None = None) -> tuple[Array, Array]:
     """Height and fractional position of the maximum along the last axis."""
-    index = samples.argmax(axis=-1)
+    index = (samples if allowed is None else samples * allowed).argmax(axis=-1)
     middle = np.clip(index, 1, samples.shape[-1] - 2)
-    left, centre, right = (
-        np.take_along_axis(samples, middle[..., None] + step, axis=-1)[..., 0]
-        for step in (-1, 0, 1)
-    )
+    around = np.take_along_axis(samples, middle[..., None] + np.arange(-1, 2), axis=-1)
+    left, centre, right = np.moveaxis(around, -1, 0)
     slope, curvature = (right - left) / 2, left - 2 * centre + right
-    inside = (index == middle) & (curvature < 0)
-    shift = np.where(inside, -slope / np.where(inside, curvature, -1), index - middle)
+    summit = (centre >= np.maximum(left, right)) & (curvature < 0)
+    shift = np.where(summit, -slope / np.where(summit, curvature, -1), index - middle)
     return centre + slope * shift + curvature * shift**2 / 2, middle + shift

@@ -17,6 +17,9 @@ from ..bank import taper
 from .segment import DURATION_S
 
 _GUARD_HZ = 2
+_MEETINGS = (1.55, 3.2, 8.0)
+"""Where one band gives way to the next, as multiples of the lowest frequency."""
+
 _CROSSOVER = 1 / 24
 """Half the overlap of two bands, as a share of the frequency where they meet."""
 
@@ -33,12 +36,10 @@ class _Band:
         return self.width_hz * self.duration_s
 
 
-def phasor(phase: torch.Tensor) -> torch.Tensor:
-    """``exp(1j * phase)`` in single precision, however large a double-precision phase is."""
-    if phase.dtype == torch.float64:
-        turns = phase / (2 * math.pi)
-        phase = turns.frac_().float().mul_(2 * math.pi)
-    return torch.complex(phase.cos(), phase.sin())
+def phasor(phase: torch.Tensor, modulus: torch.Tensor | float = 1.0) -> torch.Tensor:
+    """``modulus * exp(1j * phase)`` in single precision. Overwrites the double-precision phase."""
+    reduced = phase.mul_(1 / (2 * math.pi)).frac_().float().mul_(2 * math.pi)
+    return torch.complex(reduced.cos().mul_(modulus), reduced.sin_().mul_(modulus))
 
 
 def shorten(spectrum: torch.Tensor, n_bins: int) -> torch.Tensor:
@@ -49,7 +50,7 @@ def shorten(spectrum: torch.Tensor, n_bins: int) -> torch.Tensor:
 
 
 class Multiband:
-    """About one band an octave. ``reach_s(f)`` is how far back data above ``f`` are needed."""
+    """Up to four bands. ``reach_s(f)`` is how far back data above ``f`` are needed."""
 
     def __init__(
         self,
@@ -59,7 +60,7 @@ class Multiband:
         device: torch.device,
     ) -> None:
         low, high = band_hz
-        meetings = [f for f in (2 * low, 4 * low, 8 * low) if 1.3 * f < high]
+        meetings = [low * ratio for ratio in _MEETINGS if 1.25 * low * ratio < high]
         ramps = [(f * (1 - _CROSSOVER), f * (1 + _CROSSOVER)) for f in meetings]
         ends = [(low - _GUARD_HZ, low - 0.5), *ramps, (high, high + 0.5)]
         self._ahead_s = ahead_s

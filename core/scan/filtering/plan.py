@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ...units import Array
-from ..bank import TOP_HZ, Bank, PhaseBasis, taper
+from ..bank import MERGER_LAG_S, TIME_ROW, TOP_HZ, Bank, PhaseBasis, taper
 from .multiband import Multiband, phasor
 from .segment import Segment
 
@@ -31,9 +31,8 @@ class Effort:
     chi_squared_bands: int
 
 
-_EARLY = Effort(6, 8, 2.0, TOP_HZ, 2, 8, (1.0, 4.0), 8)
-_FULL = Effort(2, 16, 0.25, 512.0, 2, 2, (0.1, 1.2), 16)
-_INTERVALS = 96
+_EARLY = Effort(6, 5, 2.0, TOP_HZ, 2, 8, (1.0, 4.0), 8)
+_FULL = Effort(2, 12, 0.25, 512.0, 2, 2, (0.1, 1.2), 16)
 
 
 class Plan:
@@ -49,12 +48,13 @@ class Plan:
 
         frequencies = self.bands.frequencies_hz
         self._functions = self.tensor(basis.phase(frequencies))
-        self._angular_hz = self.tensor(2 * np.pi * frequencies)
         self._tapers = self.tensor(taper(bank.cell_corners_hz, frequencies)).float()
 
         # Norms and the chi-squared are built from intervals, whose edges fall between grid bins.
         step = 1 / self.effort.series_s
-        bins = np.rint(np.geomspace(self.low_hz, self.top_hz, _INTERVALS + 1) / step)
+        bins = np.rint(
+            np.geomspace(self.low_hz, self.top_hz, 6 * self.effort.chi_squared_bands + 1) / step
+        )
         self.edges_hz = (np.unique([*bins, bins[-1] + 1]) - 0.5) * step
         self._edge_tracks = basis.track(self.edges_hz)
         inside = (
@@ -72,6 +72,12 @@ class Plan:
     def tensor(self, array: Array) -> torch.Tensor:
         return torch.as_tensor(array, device=self.device)
 
+    def passing_s(self, templates: Array) -> Array:
+        """When undelayed templates pass the cutoff: close to zero."""
+        if self.includes_merger:
+            return self.bank.lead_s[templates] + MERGER_LAG_S
+        return self.bank.coefficients[templates] @ self.basis.track(np.array(self.cutoff_hz))
+
     def interval_of(self, frequencies_hz: Array) -> Array:
         return np.clip(
             np.searchsorted(self.edges_hz, frequencies_hz) - 1, 0, len(self.edges_hz) - 2
@@ -79,11 +85,10 @@ class Plan:
 
     def dechirpers(self, coefficients: Array, cells: Array, delays_s: Array) -> torch.Tensor:
         """Conjugate templates on the multiband grid. Shape (templates, bins)."""
-        phase = self.tensor(coefficients) @ self._functions
-        phase.addr_(self.tensor(delays_s), self._angular_hz)
-        conjugate = phasor(phase)
-        torch.view_as_real(conjugate).mul_(self._tapers[self.tensor(cells), :, None])
-        return conjugate
+        delayed = coefficients.copy()
+        delayed[:, TIME_ROW] += delays_s
+        tapers = self._tapers.index_select(0, self.tensor(cells))
+        return phasor(self.tensor(delayed) @ self._functions, tapers)
 
     def power(
         self, segment: Segment, detector: int, coefficients: Array, cells: Array, times_s: Array

@@ -18,8 +18,7 @@ DURATION_S = HISTORY_S + 16
 """Zeros follow the data, so that the part of a chirp still to come does not wrap round."""
 
 _N_SAMPLES = DURATION_S * SAMPLE_RATE_HZ
-_MASK_RATE_HZ = 128
-_MASK_TIMES_S = np.arange(-HISTORY_S * _MASK_RATE_HZ, 1) / _MASK_RATE_HZ
+_MASK_BLUR_S = 0.004
 _STRAIN_SCALE = 1e-22
 
 
@@ -48,17 +47,14 @@ class Segment:
     spectrum: torch.Tensor
     """Shape (detectors, frequencies), at steps of 1 / DURATION_S from zero."""
     sensitivities: tuple[Sensitivity, ...]
-    _valid_before_s: Array
+    _valid_before: tuple[tuple[Array, Array], ...]
+    """For each detector, the corners of the curve of usable seconds so far against time."""
 
     def valid_share(self, detector: int, start_s: Array, end_s: Array) -> Array:
         """How much of each span holds usable data."""
-        early, late = (
-            start_s - 0.5 / _MASK_RATE_HZ,
-            np.maximum(start_s, end_s) + 0.5 / _MASK_RATE_HZ,
-        )
-        before = self._valid_before_s[detector]
-        gained = np.interp(late, _MASK_TIMES_S, before) - np.interp(early, _MASK_TIMES_S, before)
-        return gained / (late - early)
+        early, late = start_s - _MASK_BLUR_S, np.maximum(start_s, end_s) + _MASK_BLUR_S
+        curve = self._valid_before[detector]
+        return (np.interp(late, *curve) - np.interp(early, *curve)) / (late - early)
 
 
 class Segmenter:
@@ -74,17 +70,14 @@ class Segmenter:
         """The data before ``now_ns``, which may lie on either side of the snapshot's end."""
         stop = snapshot.n_samples + (now_ns - snapshot.end_ns) * SAMPLE_RATE_HZ // NS_PER_S
         samples = np.zeros((len(snapshot.strains), _N_SAMPLES), np.float32)
-        valid_before_s = np.zeros((len(snapshot.strains), len(_MASK_TIMES_S)))
         for row, strain in enumerate(snapshot.strains):
             samples[row, -HISTORY_S * SAMPLE_RATE_HZ :] = _history(strain.samples, stop)
-            step = SAMPLE_RATE_HZ // _MASK_RATE_HZ
-            valid = _history(strain.valid, stop)[step // 2 :: step]
-            valid_before_s[row, 1:] = np.cumsum(valid) / _MASK_RATE_HZ
+        valid = tuple(_cumulative(_history(strain.valid, stop)) for strain in snapshot.strains)
         sensitivities = tuple(self._sensitivity(strain) for strain in snapshot.strains)
         spectrum = torch.fft.rfft(torch.from_numpy(samples).to(self._device))
         for line, sensitivity in zip(spectrum, sensitivities, strict=True):
             line *= sensitivity.gain
-        return Segment(now_ns, snapshot.detectors, spectrum, sensitivities, valid_before_s)
+        return Segment(now_ns, snapshot.detectors, spectrum, sensitivities, valid)
 
     def _sensitivity(self, strain: WhitenedStrain) -> Sensitivity:
         whitening = strain.whitening
@@ -109,6 +102,12 @@ def _history(series: Array, stop: int) -> Array:
     if first < last:
         history[first - start : last - start] = series[first:last]
     return history
+
+
+def _cumulative(valid: Array) -> tuple[Array, Array]:
+    corners = np.array([0, *(np.flatnonzero(valid[1:] != valid[:-1]) + 1), len(valid)])
+    counts = np.cumsum([0, *(np.diff(corners) * valid[corners[:-1]])])
+    return (corners - len(valid)) / SAMPLE_RATE_HZ, counts / SAMPLE_RATE_HZ
 
 
 def _bins(frequencies_hz: Array) -> Array:
