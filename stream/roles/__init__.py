@@ -1,0 +1,1 @@
+"""The daemon spread over nodes: one coordinator, a group of scanners, a group of workers."""
