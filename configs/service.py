@@ -165,6 +165,7 @@ class AlertSettings:
     counterpart_topic: str = "chirpwatch.counterparts"
     merger_rate_per_gpc3_yr: float = 320.0
     max_neutron_star_mass: float = 2.3
+    coinc_xml: Literal["never", "final", "always"] = "final"
 
     def __post_init__(self) -> None:
         topics = ("avro_topic", "json_topic", "notice_topic", "samples_topic", "counterpart_topic")
@@ -215,6 +216,26 @@ class DaemonSettings:
         _require_positive("daemon", self, "scan_threads", "inference_threads")
         _require_positive("daemon", self, "time_budget_s", "final_time_budget_s")
         _require_positive("daemon", self, "worker_timeout_s")
+
+    @property
+    def state_folder(self) -> Path:
+        return self.state or self.out / ".state"
+
+
+@dataclass(frozen=True)
+class RoleSettings:
+    role: Literal["all", "coordinator", "scanner", "worker"] = "all"
+    topic_prefix: str = "chirpwatch.internal"
+    session_timeout_s: float = 6.0
+    """How long the group waits for a silent member before sharing out its work."""
+
+    def __post_init__(self) -> None:
+        _require_topics("roles", self, "topic_prefix")
+        if not 1 <= self.session_timeout_s <= 300:
+            raise InputError("roles.session_timeout_s: must lie between 1 and 300")
+
+    def topic(self, name: Literal["shares", "triggers", "jobs", "answers"]) -> str:
+        return f"{self.topic_prefix}.{name}"
 
 
 @dataclass(frozen=True)

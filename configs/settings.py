@@ -15,6 +15,7 @@ from .service import (
     FollowSettings,
     MonitorSettings,
     OutsideSettings,
+    RoleSettings,
     SourceSettings,
     require_detectors,
 )
@@ -35,6 +36,7 @@ class Settings:
     alerts: AlertSettings = field(default_factory=AlertSettings)
     outside: OutsideSettings = field(default_factory=OutsideSettings)
     daemon: DaemonSettings = field(default_factory=DaemonSettings)
+    roles: RoleSettings = field(default_factory=RoleSettings)
     monitor: MonitorSettings = field(default_factory=MonitorSettings)
 
     def __post_init__(self) -> None:

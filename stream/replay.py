@@ -17,10 +17,11 @@ from ..core.errors import InputError
 from ..core.snapshot import SAMPLE_RATE_HZ
 from ..core.spectrum import Spectrum
 from ..core.units import NS_PER_S
-from .daemon import Daemon, Options
+from .daemon import Daemon
 from .durable import write_file
 from .kafka import StrainProducer
 from .kafka.embedded import named_or_embedded
+from .node import Options
 from .results import FORMAT_VERSION, SUMMARY, json_bytes, prepare_output
 from .wire.cutting import joined, part_of
 from .wire.limits import TICK_NS
@@ -63,6 +64,7 @@ def replay(
             settings,
             broker=broker,
             source=replace(settings.source, detectors=recording.detectors),
+            roles=replace(settings.roles, role="all"),
             daemon=replace(settings.daemon, state=Path(state)),
         )
         producer = StrainProducer(broker, settings.source)

@@ -18,6 +18,7 @@ from .events.candidate import Tick
 from .monitor.watch import Watch
 from .sources.align import Step
 from .state import State
+from .wire.limits import Refusal
 
 log = structlog.get_logger()
 _SAVED = "background"
@@ -88,6 +89,11 @@ class Scanning:
             return replace(tick, triggers=())
         self._watch.scanned(tick, self._scanner.loudest_snr, time.monotonic() - begun_s)
         return tick
+
+    def skip(self, tick: Tick, lag_s: float) -> Tick:
+        self._watch.metrics.unscanned.inc()
+        self._watch.refused(Refusal("behind", f"not scanning data that are {lag_s:.0f} s old"))
+        return replace(tick, triggers=())
 
     def save(self, now: bool = False) -> None:
         """Call only when no trigger awaits its alert, or a restart would not find it again."""

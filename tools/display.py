@@ -14,10 +14,10 @@ from ..configs import Settings
 from ..core.inference.result import SkyMap
 from ..core.spectrum import Spectrum
 from ..core.units import NS_PER_S
-from ..stream.daemon import Options
 from ..stream.events.candidate import Update
 from ..stream.monitor.logs import configure_logging
 from ..stream.monitor.sky import credible_level
+from ..stream.node import Options
 from ..stream.replay import Recording, replay
 from ..stream.threads import limit_threads
 

@@ -18,12 +18,14 @@ import structlog
 from confluent_kafka import KafkaError, KafkaException
 
 from ...configs import Settings
-from ...configs.service import BrokerSettings
+from ...core.parameters import Intrinsic
+from ...core.snapshot import SAMPLE_RATE_HZ
 from .. import results
 from ..events.candidate import Update
 from ..kafka.clients import make_producer, produce, require_reachable
 from ..monitor.metrics import Metrics
 from ..state import State
+from .coinc import COINC, coinc_xml, template
 from .parcel import ALERT_FORMS, Parcel, avro_schema, wrap
 
 log = structlog.get_logger()
@@ -53,17 +55,16 @@ class Publisher:
     def __init__(
         self,
         settings: Settings,
-        broker: BrokerSettings,
         state: State,
         metrics: Metrics,
         on_update: OnUpdate,
     ) -> None:
-        self._settings, self._broker, self._state = settings, broker, state
+        self._settings, self._state = settings, state
         self._metrics, self._on_update = metrics, on_update
         self._out: Path = settings.daemon.out
         self._producer = self._connect()
-        require_reachable(self._producer, broker)
-        self._prepare_topics()
+        require_reachable(self._producer, settings.broker)
+        self._prepare()
         self._updates: queue.Queue[Update] = queue.Queue()
         self._deliveries = [_delivery_of(parcel, None) for parcel in state.parcels()]
         self._give_up_at_s = float("inf")
@@ -91,12 +92,14 @@ class Publisher:
         self._producer.poll(0)
 
     def _connect(self) -> Any:
-        return make_producer(self._broker, **{"message.timeout.ms": 0})
+        return make_producer(self._settings.broker, **{"message.timeout.ms": 0})
 
-    def _prepare_topics(self) -> None:
-        """So that the first alert does not pay for look-ups."""
+    def _prepare(self) -> None:
+        """So that the first alert does not pay for look-ups and compiling."""
         avro_schema()
-        topics = self._settings.alerts
+        topics, window_s = self._settings.alerts, self._settings.conditioning.window_s
+        if topics.coinc_xml != "never":
+            template(Intrinsic(1.2, 0.9, 0.0, 0.0, 0.0, 0.0), window_s * SAMPLE_RATE_HZ)
         for name in (
             topics.avro_topic,
             topics.json_topic,
@@ -190,7 +193,9 @@ class Publisher:
             if delivery.latency_s is None:
                 summary["warnings"].append("written before the broker had acknowledged the alert")
         where = (self._out, parcel.event_id, parcel.sequence)
-        files = parcel.files | {results.SUMMARY: results.json_bytes(summary)}
+        files = (
+            parcel.files | {results.SUMMARY: results.json_bytes(summary)} | self._coinc(delivery)
+        )
         delivery.written = self._on_disk(
             "write an update's folder",
             lambda: results.update_folder(*where).exists() or results.write_files(*where, files),
@@ -201,6 +206,20 @@ class Publisher:
                 self._on_update(summary, delivery.update)
             except Exception:  # showing an update matters less than delivering the next
                 log.exception("cannot show an update")
+
+    def _coinc(self, delivery: _Delivery) -> dict[str, bytes]:
+        """Made only now, so that it does not delay the alert."""
+        kinds = {"never": (), "final": ("PRELIMINARY",), "always": ("PRELIMINARY", "EARLYWARNING")}
+        update = delivery.update
+        if update is None or update.alert_type not in kinds[self._settings.alerts.coinc_xml]:
+            return {}
+        assert update.posterior is not None and update.significance is not None
+        try:
+            far_hz = update.significance.far_hz
+            return {COINC: coinc_xml(update.tick.snapshot, update.posterior, far_hz)}
+        except Exception:  # the folder matters more
+            log.exception("cannot make coinc.xml", event_id=update.event_id)
+            return {}
 
     def _on_disk(self, what: str, action: Callable[[], object]) -> bool:
         try:

@@ -35,10 +35,14 @@ class Watch:
         self._warned_s: dict[str, float] = {}
         self._beat_s: float | None = None
         self._data_s: float | None = None
-        self._worker_ready = False
+        self._lack: str | None = None
+        self.trouble: str | None = None
+        """Set by a part that cannot do its job, and cleared by it."""
+        self.needs_strain = True
 
-    def beat(self, worker_ready: bool) -> None:
-        self._beat_s, self._worker_ready = time.monotonic(), worker_ready
+    def beat(self, lack: str | None) -> None:
+        """The main loop is alive, and lacks this or nothing."""
+        self._beat_s, self._lack = time.monotonic(), lack
 
     def refused(self, refusal: Refusal) -> None:
         self.metrics.refusals.labels(refusal.reason).inc()
@@ -96,8 +100,8 @@ class Watch:
         """Why a merger now would get no alert, if it would not."""
         if self._beat_s is None:
             return "starting"
-        if not self._worker_ready:
-            return "no inference worker"
+        if self._lack or self.trouble or not self.needs_strain:
+            return self._lack or self.trouble or self.unhealthy()
         if self._data_s is None or time.monotonic() - self._data_s > _STALE_S:
             return "no strain is arriving"
         if not any(detector["state"] == "ready" for detector in self._detectors.values()):

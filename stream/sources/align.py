@@ -74,7 +74,7 @@ class _Lane:
 
 
 class Aligner:
-    """With ``timeout_s`` None, nothing is late, and each detector must send every block in order."""
+    """With ``timeout_s`` None, nothing is late: each detector must send every block in order."""
 
     def __init__(
         self,

@@ -2,10 +2,13 @@
 
 import contextlib
 import json
+import subprocess
+import sys
 import threading
 import time
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import stand_ins
@@ -14,11 +17,13 @@ from chirpwatch.configs.service import AlertSettings, BrokerSettings, Channel, S
 from chirpwatch.core.blocks import StrainBlock
 from chirpwatch.core.conditioning import ConditioningSettings
 from chirpwatch.core.spectrum import Spectrum
-from chirpwatch.stream.daemon import Daemon, Options
+from chirpwatch.stream.daemon import Daemon
 from chirpwatch.stream.kafka.topics import TopicReader
+from chirpwatch.stream.node import Options
 
 START_GPS = 1_400_000_000
 DETECTORS = ("H1", "L1", "V1")
+TOPICS = ("avro", "json", "notice", "samples", "counterpart")
 PSD = 1e-46
 SPECTRA = {name: Spectrum(np.arange(10.0, 1025), np.full(1015, PSD)) for name in DETECTORS}
 
@@ -42,12 +47,11 @@ def settings_for(address, prefix, out, **source):
         name: Channel(topic=f"{prefix}.strain.{name}", state_topic=f"{prefix}.state.{name}")
         for name in DETECTORS
     }
-    kinds = ("avro", "json", "notice", "samples", "counterpart")
     return Settings(
         conditioning=ConditioningSettings(window_s=64),
         broker=BrokerSettings(address),
         source=SourceSettings(channels=channels, **{"late_timeout_s": 0.5} | source),
-        alerts=AlertSettings(**{f"{kind}_topic": f"{prefix}.{kind}" for kind in kinds}),
+        alerts=AlertSettings(**{f"{kind}_topic": f"{prefix}.{kind}" for kind in TOPICS}),
         daemon=replace(Settings().daemon, out=out),
     )
 
@@ -78,6 +82,45 @@ def running(settings, options, kind=Daemon):
         finally:
             daemon.stop()
             thread.join()
+
+
+def write_config(address, prefix, out):
+    """What ``settings_for`` gives, as a file in ``out``."""
+    out.mkdir(exist_ok=True)
+    np.savetxt(out / "psd.txt", np.column_stack([np.arange(10.0, 1025), np.full(1015, PSD)]))
+    lines = [
+        f'broker.address = "{address}"',
+        f'roles.topic_prefix = "{prefix}.internal"',
+        'daemon = {out = ".", log_format = "json"}',
+        "conditioning.window_s = 64",
+        "monitor.port = 0",
+    ]
+    for name in DETECTORS:
+        topics = f'topic = "{prefix}.strain.{name}", state_topic = "{prefix}.state.{name}"'
+        lines += [f"source.channels.{name} = {{{topics}}}", f'psd.{name} = "psd.txt"']
+    lines += [f'alerts.{kind}_topic = "{prefix}.{kind}"' for kind in TOPICS]
+    (out / "settings.toml").write_text("\n".join(lines))
+    return out / "settings.toml"
+
+
+@contextlib.contextmanager
+def process(config, mergers, *arguments):
+    script = Path(__file__).with_name("run_with_stand_ins.py")
+    described = json.dumps([astuple(merger) for merger in mergers])
+    with config.with_name("log").open("w") as log:
+        command = [sys.executable, script, described, "--config", config, *arguments]
+        child = subprocess.Popen(command, stderr=log)
+    try:
+        yield child
+    finally:
+        child.kill()
+        child.wait()
+
+
+def logged(config, event):
+    lines = config.with_name("log").read_text().split("\n")[:-1]
+    records = [json.loads(line) for line in lines if line.startswith("{")]
+    return [record for record in records if record["event"] == event]
 
 
 def feed(producer, daemon, indices, make=second):

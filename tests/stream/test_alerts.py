@@ -1,3 +1,4 @@
+import io
 import json
 from dataclasses import replace
 
@@ -6,11 +7,19 @@ import pyarrow as pa
 import pytest
 import stand_ins
 from chirpwatch.configs import Settings
+from chirpwatch.core.detectors import response, sidereal_angle
+from chirpwatch.core.parameters import Guess
+from chirpwatch.core.priors import Prior, intrinsic_of
+from chirpwatch.core.simulation import noise_curve, whitened_snapshot
+from chirpwatch.stream.alerts.coinc import coinc_xml
 from chirpwatch.stream.alerts.parcel import wrap
 from chirpwatch.stream.alerts.source import classification, properties
 from chirpwatch.stream.events.candidate import Candidate, Rarity, Update
 from chirpwatch.stream.monitor.sky import credible_level
 from chirpwatch.stream.results import Significance
+from igwn_ligolw import lsctables
+from igwn_ligolw.utils import load_fileobj
+from lalmetaio import series
 
 SETTINGS = Settings()
 
@@ -87,3 +96,33 @@ def test_credible_levels_agree_with_ligo_skymap():
     table = Table({"UNIQ": uniq, "PROBDENSITY": density})
     theirs = crossmatch(table, SkyCoord(ra, dec, unit="rad")).searched_prob
     assert credible_level(sky, ra, dec) == pytest.approx(theirs, abs=0.006)
+
+
+@pytest.mark.parametrize("before_s", [-0.6, 10.4])
+def test_coinc_xml_holds_the_snr_series_of_a_signal_made_by_lal(before_s):
+    merger_gps, rng = 1_400_000_000.4, np.random.default_rng(0)
+    injection = {name: float(values[0]) for name, values in Prior().sample(1, rng).items()}
+    injection |= {"chirp_mass": 1.2, "mass_ratio": 0.9, "a_1": 0.0, "a_2": 0.0}
+    injection |= {"luminosity_distance": 40.0, "geocent_time": merger_gps}
+    spectra = {name: noise_curve("O4", name) for name in ("H1", "L1")}
+    snapshot, optimal = whitened_snapshot(spectra, injection, merger_gps - before_s + 0.01, None)
+    fit = Guess(intrinsic_of(injection), merger_gps)
+    f_max_hz = 1000.0 if before_s < 0 else 55.0
+    posterior = stand_ins.posterior(merger_gps, snapshot.end_gps, best_fit=fit, f_max_hz=f_max_hz)
+
+    document = load_fileobj(io.BytesIO(coinc_xml(snapshot, posterior, far_hz=2e-9)))
+    (coinc,) = lsctables.CoincInspiralTable.get_table(document)
+    assert (coinc.combined_far, coinc.instruments) == (2e-9, {"H1", "L1"})
+    longitude = injection["ra"] - sidereal_angle(merger_gps)
+    elements = document.getElements(lambda e: getattr(e, "Name", "") == "COMPLEX8TimeSeries")
+    for row, element in zip(lsctables.SnglInspiralTable.get_table(document), elements, strict=True):
+        assert row.snr == pytest.approx(optimal[row.ifo], rel=0.03)
+        delay_s = response(row.ifo, longitude, injection["dec"])[1]
+        assert float(row.end) - merger_gps == pytest.approx(delay_s, abs=1e-3)
+        snr = series.parse_COMPLEX8TimeSeries(element)
+        assert abs(snr.data.data[round(float(row.end - snr.epoch) / snr.deltaT)]) == pytest.approx(
+            row.snr
+        )
+        psd = series.read_psd_xmldoc(document)[row.ifo]
+        ratio = psd.data.data[round(100 / psd.deltaF)] / spectra[row.ifo].at(np.array([100.0]))[0]
+        assert ratio == pytest.approx(1, abs=0.05)

@@ -7,12 +7,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NoReturn
 
+from ...core.errors import InputError
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--config", required=True, metavar="FILE", help="a TOML file, or the name of a preset")
     add("--broker", metavar="HOST:PORT", help="in place of broker.address")
     add("--out", type=Path, metavar="DIR", help="in place of daemon.out")
+    add(
+        "--role", choices=["all", "coordinator", "scanner", "worker"], help="in place of roles.role"
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -23,6 +28,8 @@ def run(arguments: argparse.Namespace) -> None:
     from ...stream.kafka.embedded import named_or_embedded
     from ...stream.monitor.logs import configure_logging
     from ...stream.monitor.server import serving
+    from ...stream.roles.scanner import ScannerNode
+    from ...stream.roles.worker import WorkerNode
     from ...stream.threads import limit_threads
     from ..options import spectra_from
 
@@ -31,12 +38,16 @@ def run(arguments: argparse.Namespace) -> None:
     settings = replace(
         settings, daemon=replace(settings.daemon, out=arguments.out or settings.daemon.out)
     )
+    role = arguments.role or settings.roles.role
+    settings = replace(settings, roles=replace(settings.roles, role=role))
+    if role != "all" and broker.address is None:
+        raise InputError(f"the {role} role needs a broker that all nodes share: set broker.address")
     spectra = spectra_from(settings)
     configure_logging(settings.daemon.log_format)
     limit_threads(settings.daemon.scan_threads)
     with ExitStack() as stack:
         settings = replace(settings, broker=stack.enter_context(named_or_embedded(broker)))
-        daemon = Daemon(settings, spectra)
+        daemon = {"scanner": ScannerNode, "worker": WorkerNode}.get(role, Daemon)(settings, spectra)
         stack.enter_context(serving(daemon.watch, settings.monitor))
         stack.enter_context(daemon)
         for number in (signal.SIGTERM, signal.SIGINT):

@@ -1,0 +1,145 @@
+"""The coordinator's stand-ins for a scanner and a worker of its own."""
+
+import threading
+import time
+import uuid
+from collections import deque
+from contextlib import closing
+from dataclasses import replace
+
+from ...configs import Settings
+from ...core.scan import Trigger
+from ...core.snapshot import Snapshot
+from ...core.units import NS_PER_S, Array
+from ..kafka.topics import TopicReader
+from ..monitor.watch import Watch
+from ..workers.jobs import Answer, Job
+from .link import Heartbeat, Link, Report
+
+_WAIT_FOR_SCANNERS_S = 0.7
+"""Less than a stride, so that a dead scanner cannot make the coordinator fall behind."""
+_SILENT_SHARE_NS = 30 * NS_PER_S
+_SILENT_WORKER_S = 4.0
+_MAX_WAITING_REPORTS = 10_000
+
+
+class Remote:
+    """Hears scanners and workers on a thread, and is both a ``Scan`` and the ``Workers``."""
+
+    def __init__(self, settings: Settings, watch: Watch, wake: threading.Event) -> None:
+        self._settings, self._watch, self._wake = settings, watch, wake
+        self._link = Link(settings, watch.refused)
+        self._changed = threading.Condition()
+        self._reports: deque[Report] = deque(maxlen=_MAX_WAITING_REPORTS)
+        self._latest: dict[int, Report] = {}
+        self._workers: dict[str, tuple[int, float]] = {}
+        self._jobs: dict[str, tuple[str, str, float]] = {}
+        self._answers: list[Answer] = []
+        self._closing = threading.Event()
+        roles = settings.roles
+        readers = [
+            TopicReader(settings.broker, [roles.topic("triggers")], settings.source.refill_s),
+            TopicReader(settings.broker, [roles.topic("answers")], history_s=0),
+        ]
+        self._threads = [
+            threading.Thread(target=self._hear, args=[r], daemon=True) for r in readers
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    def process(self, snapshot: Snapshot) -> list[Trigger]:
+        """The triggers from data up to the snapshot's end. Late ones come with a later snapshot."""
+        end_ns, oldest_gps = snapshot.end_ns, snapshot.start_gps
+        with self._changed:
+            self._changed.wait_for(lambda: self._all_reached(end_ns), _WAIT_FOR_SCANNERS_S)
+            heard = self._all_reached(end_ns - _SILENT_SHARE_NS)
+            due = [report for report in self._reports if report.end_ns <= end_ns]
+            for report in due:
+                self._reports.remove(report)
+        self._watch.trouble = None if heard else "part of the chirp-mass range has no scanner"
+        triggers = (trigger for report in due for trigger in report.triggers)
+        return [trigger for trigger in triggers if trigger.guess.merger_time_gps > oldest_gps]
+
+    @property
+    def loudest_snr(self) -> dict[float, float]:
+        with self._changed:
+            return {float(share): report.loudest_snr for share, report in self._latest.items()}
+
+    def state(self) -> dict[str, Array]:
+        """The backgrounds are with the scanners."""
+        return {}
+
+    def restore(self, state: dict[str, Array]) -> None:
+        """The backgrounds are with the scanners."""
+
+    def wait_ready(self, timeout_s: float) -> bool:
+        """Strain is buffered and candidates are kept while workers are still to come."""
+        return True
+
+    @property
+    def ready(self) -> bool:
+        return bool(self._living())
+
+    @property
+    def idle(self) -> bool:
+        return bool(self._free())
+
+    def submit(self, job: Job) -> None:
+        free, name = self._free(), uuid.uuid4().hex
+        with self._changed:
+            worker = next(iter(free), "")
+            self._jobs[name] = (job.name, worker, time.monotonic())
+        if free:
+            self._link.send(
+                self._settings.roles.topic("jobs"), replace(job, name=name), free[worker]
+            )
+
+    def answers(self) -> list[Answer]:
+        living, timeout_s = self._living(), self._settings.daemon.worker_timeout_s
+        with self._changed:
+            for name, (own_name, worker, begun_s) in list(self._jobs.items()):
+                if worker not in living or time.monotonic() - begun_s > timeout_s:
+                    del self._jobs[name]
+                    self._answers.append(Answer(own_name, failure="its worker has gone silent"))
+            answers, self._answers = self._answers, []
+        return answers
+
+    def close(self) -> None:
+        self._closing.set()
+        for thread in self._threads:
+            thread.join()
+        self._link.close()
+
+    def _all_reached(self, end_ns: int) -> bool:
+        reached = [report for report in self._latest.values() if report.end_ns >= end_ns]
+        return bool(reached) and len(reached) >= max(report.shares for report in reached)
+
+    def _living(self) -> dict[str, int]:
+        with self._changed:
+            since_s = time.monotonic() - _SILENT_WORKER_S
+            self._workers = {name: at for name, at in self._workers.items() if at[1] > since_s}
+            return {name: partition for name, (partition, _) in self._workers.items()}
+
+    def _free(self) -> dict[str, int]:
+        with self._changed:
+            busy = {worker for _, worker, _ in self._jobs.values()}
+            return {name: at for name, at in self._living().items() if name not in busy}
+
+    def _hear(self, reader: TopicReader) -> None:
+        with closing(reader):
+            while not self._closing.is_set():
+                for message in reader.poll(0.1):
+                    with self._changed:
+                        self._note(self._link.receive(message))
+                        self._changed.notify_all()
+
+    def _note(self, value: object) -> None:
+        if isinstance(value, Report):
+            self._latest[value.share] = value
+            if value.triggers:
+                self._reports.append(value)
+        elif isinstance(value, Heartbeat):
+            self._workers[value.worker] = (value.partition, time.monotonic())
+        elif isinstance(value, Answer) and value.name in self._jobs:
+            self._answers.append(replace(value, name=self._jobs.pop(value.name)[0]))
+            self._wake.set()

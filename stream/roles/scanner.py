@@ -1,0 +1,108 @@
+"""A node that scans the shares of the chirp-mass range that its consumer group gives it."""
+
+import itertools
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from dataclasses import replace
+
+import numpy as np
+
+from ...configs import Settings
+from ...core.priors import Prior
+from ...core.scan import Trigger
+from ...core.snapshot import Snapshot
+from ...core.units import NS_PER_S, Array
+from ..node import IDLE_S, Node
+from ..scanning import Scan, Scanning
+from ..sources.intake import Intake
+from ..state import State
+from .link import Link, Membership, Report
+
+
+def split(prior: Prior, count: int) -> list[Prior]:
+    """Shares of about equal cost: templates are spread evenly in the chirp's duration."""
+    low, high = prior.chirp_mass
+    inner = np.linspace(low ** (-5 / 3), high ** (-5 / 3), count + 1)[1:-1] ** (-3 / 5)
+    edges = [low, *np.round(inner, 6).tolist(), high]
+    return [replace(prior, chirp_mass=pair) for pair in itertools.pairwise(edges)]
+
+
+class _Shares:
+    """Holds a scanner for every share, so that taking one over costs no start-up."""
+
+    def __init__(
+        self, settings: Settings, make: Callable[[Settings], Scan], seat: Membership, link: Link
+    ) -> None:
+        scan = replace(settings.scan, trials=settings.scan.trials * seat.total)
+        priors = split(settings.prior, seat.total)
+        self._scanners = [make(replace(settings, prior=prior, scan=scan)) for prior in priors]
+        self._seat, self._link, self._topic = seat, link, settings.roles.topic("triggers")
+        self.loudest_snr: dict[float, float] = {}
+
+    def process(self, snapshot: Snapshot) -> list[Trigger]:
+        found, self.loudest_snr = [], {}
+        for share in self._seat.mine:
+            scanner = self._scanners[share]
+            triggers = tuple(scanner.process(snapshot))
+            loudest = self.loudest_snr[share] = max(scanner.loudest_snr.values(), default=0.0)
+            report = Report(share, len(self._scanners), snapshot.end_ns, triggers, loudest)
+            self._link.send(self._topic, report)
+            found.extend(triggers)
+        return found
+
+    def state(self) -> dict[str, Array]:
+        states = enumerate(scanner.state() for scanner in self._scanners)
+        return {f"{n}/{name}": value for n, state in states for name, value in state.items()}
+
+    def restore(self, state: dict[str, Array]) -> None:
+        for share, scanner in enumerate(self._scanners):
+            named = [(*key.partition("/"), value) for key, value in state.items()]
+            scanner.restore({name: value for n, _, name, value in named if n == str(share)})
+
+
+class ScannerNode(Node):
+    def _start(self, stack: ExitStack) -> None:
+        settings, make = self._settings, self._options.make_scanner
+        state = stack.enter_context(closing(State(settings.daemon.state_folder)))
+        link = stack.enter_context(closing(Link(settings, self.watch.refused)))
+        seat = Membership(settings, settings.roles.topic("shares"))
+        self._seat = stack.enter_context(closing(seat))
+        self._scanning = Scanning(
+            settings, self._spectra, lambda: _Shares(settings, make, seat, link), self.watch, state
+        )
+        self._wake = threading.Event()
+        intake = Intake(settings, self.watch.refused, self._wake, settings.source.refill_s)
+        self._intake = stack.enter_context(closing(intake))
+
+    @property
+    def shares(self) -> list[int]:
+        return self._seat.mine
+
+    def run(self) -> None:
+        started_s = time.monotonic()
+        while not self._stopping:
+            self._wake.clear()
+            self._seat.poll(0)
+            self.watch.beat(None if self._seat.mine else "no share of the chirp-mass range")
+            if self._scan_one_step():
+                continue
+            # Only with full buffers, since the others give up their shares at once.
+            if not self._seat.joined and self._intake.heard_until_s > started_s:
+                self._seat.join()
+            self._scanning.save()
+            self._wake.wait(IDLE_S)
+        self._scanning.save(now=True)
+
+    def _scan_one_step(self) -> bool:
+        if (step := self._intake.step()) is None:
+            return False
+        self._scanning.buffer(step)
+        self.watch.metrics.lag.set(lag_s := self._intake.lag_s)
+        if step.end_ns % NS_PER_S == 0 and (tick := self._scanning.tick(step)) is not None:
+            if lag_s <= self._settings.source.max_lag_s:
+                self._scanning.scan(tick)
+            else:
+                self._scanning.skip(tick, lag_s)
+        return True

@@ -1,0 +1,14 @@
+"""``chirpwatch run`` with stand-in numerics: MERGERS_AS_JSON, then the command's own arguments."""
+
+import json
+import sys
+
+import rig
+from chirpwatch.stream import node
+from chirpwatch.tools.cli import main
+from stand_ins import Merger
+
+if __name__ == "__main__":
+    options = rig.options_for([Merger(*each) for each in json.loads(sys.argv[1])])
+    node.Options = lambda: options
+    raise SystemExit(main(["run", *sys.argv[2:]]))

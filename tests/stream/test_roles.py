@@ -1,0 +1,71 @@
+"""A coordinator, two scanners and two workers, with stand-in numerics."""
+
+import contextlib
+import itertools
+from dataclasses import replace
+
+import rig
+from chirpwatch.configs.service import RoleSettings
+from chirpwatch.core.priors import Prior
+from chirpwatch.stream.kafka import StrainProducer
+from chirpwatch.stream.roles.link import Link, Report
+from chirpwatch.stream.roles.scanner import ScannerNode, split
+from chirpwatch.stream.roles.worker import WorkerNode
+from chirpwatch.stream.wire.message import Message
+from stand_ins import Merger
+
+LIGHT, HEAVY = 1.05, 1.9
+MERGERS = [
+    Merger(rig.START_GPS + start + offset, chirp_mass=mass)
+    for start in (8, 28)
+    for offset, mass in ((0.4, LIGHT), (4.4, HEAVY))
+]
+
+
+def test_shares_cover_the_range_once():
+    ranges = [share.chirp_mass for share in split(Prior(), 4)]
+    assert (ranges[0][0], ranges[-1][1]) == Prior().chirp_mass
+    assert all(lower[1] == upper[0] for lower, upper in itertools.pairwise(ranges))
+
+
+def test_a_node_with_another_prior_is_not_believed(broker, prefix, tmp_path):
+    settings, refusals = rig.settings_for(broker, prefix, tmp_path), []
+    other = Link(replace(settings, prior=Prior(max_spin=0.1)), refusals.append)
+    other.send(f"{prefix}.link", Report(0, 1, 0, (), 5.0))
+    other.close()
+    (message,) = rig.read_topic(settings, f"{prefix}.link", len)
+    assert other.receive(message) == Report(0, 1, 0, (), 5.0)
+    assert Link(settings, refusals.append).receive(message) is None
+    assert other.receive(Message("t", b"junk", message.headers)) is None
+    assert [refusal.reason for refusal in refusals] == ["bad_link"] * 2
+
+
+def finals(out):
+    return sorted(s["merger_time"] for s in rig.summaries(out) if s["alert_type"] == "PRELIMINARY")
+
+
+def test_roles_find_every_merger_also_after_a_scanner_is_killed(broker, prefix, tmp_path):
+    def node(name, kind, role):
+        settings = rig.settings_for(broker, prefix, tmp_path / name)
+        roles = RoleSettings(role, f"{prefix}.internal")
+        return rig.running(replace(settings, roles=roles), rig.options_for(MERGERS), kind)
+
+    config, out = rig.write_config(broker, prefix, tmp_path / "s2"), tmp_path / "out"
+    with contextlib.ExitStack() as stack:
+        doomed = stack.enter_context(rig.process(config, MERGERS, "--role", "scanner"))
+        daemon = stack.enter_context(node("out", rig.Daemon, "coordinator"))
+        stack.enter_context(node("w1", WorkerNode, "worker"))
+        survivor = stack.enter_context(node("s1", ScannerNode, "scanner"))
+        producer = StrainProducer(broker, daemon._settings.source)
+        with node("w2", WorkerNode, "worker"):
+            rig.wait_until(lambda: 0 < len(survivor.shares) < survivor._seat.total)
+            rig.wait_until(lambda: rig.logged(config, "partitions assigned"))
+            rig.wait_until(lambda: len(set(daemon._workers._living().values())) == 2)
+            rig.feed(producer, daemon, range(16))
+            rig.wait_until(lambda: len(finals(out)) == 2)
+            doomed.kill()
+        rig.wait_until(lambda: len(survivor.shares) == survivor._seat.total)
+        rig.feed(producer, daemon, range(16, 36))
+        rig.wait_until(lambda: len(finals(out)) == 4)
+    assert finals(out) == [merger.gps for merger in MERGERS]
+    assert len({summary["event_id"] for summary in rig.summaries(out)}) == 4
