@@ -21,6 +21,7 @@ COMMANDS = {
     "eos": "evidence for equations of state, from files",
     "simulate": "make mock strain, as files or onto a broker",
     "train": "train a proposal network",
+    "validate": "injection studies of accuracy and calibration",
 }
 
 

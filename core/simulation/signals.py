@@ -1,9 +1,9 @@
 """Mergers as LAL makes them: IMRPhenomPv2_NRTidal, with Bilby's conventions."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from math import ceil, isfinite
+from math import ceil, inf, isfinite
 
 import lal
 import lalsimulation
@@ -23,6 +23,8 @@ SWITCH_OFF = "switch_off_s"
 
 _FADE_IN = 0.96
 """A signal fades in from this fraction of its lowest faithful frequency."""
+_FADE_ABOVE = 1.15
+"""It fades out up to this multiple of its highest faithful frequency."""
 _FADE_OUT_S = 0.25
 _PADDING_S = 2
 _RINGING_S = 16
@@ -83,10 +85,11 @@ def smooth_step(x: Array) -> Array:
 
 @dataclass(frozen=True)
 class Signal:
-    """One injection, faithful from ``f_low_hz`` up."""
+    """One injection, faithful from ``f_low_hz`` to ``f_high_hz``."""
 
     parameters: Mapping[str, float]
     f_low_hz: float
+    f_high_hz: float = inf
 
     @classmethod
     def needed_from(cls, injection: Mapping[str, float], gps: float, f_low_hz: float) -> "Signal":
@@ -95,6 +98,14 @@ class Signal:
         seconds = max(parameters["geocent_time"] - gps, 0) + _PADDING_S
         then_hz = 0.97 * float(newtonian_frequency_hz(seconds, parameters["chirp_mass"]))
         return cls(parameters, max(f_low_hz, then_hz))
+
+    def needed_until(self, gps: float) -> "Signal":
+        """Leave out the frequencies that the chirp reaches well after ``gps``."""
+        seconds = self.parameters["geocent_time"] - gps - _PADDING_S
+        if seconds < _PADDING_S:
+            return self
+        then_hz = 1.15 * float(newtonian_frequency_hz(seconds, self.parameters["chirp_mass"]))
+        return replace(self, f_high_hz=max(then_hz, 2 * self.f_low_hz))
 
     def span_gps(self) -> tuple[float, float]:
         intrinsic = intrinsic_of({k: np.asarray(v) for k, v in self.parameters.items()})
@@ -112,14 +123,15 @@ class Signal:
         whole_s, part_ns = divmod(origin_ns, NS_PER_S)
         first = round((start_gps - whole_s - part_ns / NS_PER_S) * rate_hz)
         merger_s = self.parameters["geocent_time"] - whole_s - part_ns / NS_PER_S - first / rate_hz
-        spectrum = rate_hz * self.spectrum(detector, merger_s, rate_hz / 2, rate_hz / count)
+        top_hz = min(rate_hz / 2, _FADE_ABOVE * self.f_high_hz)
+        spectrum = rate_hz * self.spectrum(detector, merger_s, top_hz, rate_hz / count)
         if self.parameters[SWITCH_OFF]:
             left_s = merger_s - self.parameters[SWITCH_OFF] - np.arange(count) / rate_hz
             fade = smooth_step(left_s / _FADE_OUT_S)
             spectrum = scipy.fft.rfft(fade * scipy.fft.irfft(spectrum, count))
         if whitening is not None:
             # Whitening.response would keep a copy for every length of signal.
-            spectrum *= scipy.fft.rfft(whitening.taps, count)
+            spectrum *= scipy.fft.rfft(whitening.taps, count)[: len(spectrum)]
         return first, scipy.fft.irfft(spectrum, count)
 
     def spectrum(self, detector: str, merger_s: float, f_high_hz: float, step_hz: float) -> Array:
@@ -140,6 +152,8 @@ class Signal:
         frequencies = step_hz * np.arange(len(plus))
         strain = (f_plus * plus + f_cross * cross) / p["luminosity_distance"]
         strain *= smooth_step((frequencies - fade_hz) / (self.f_low_hz - fade_hz))
+        if isfinite(self.f_high_hz):
+            strain *= smooth_step((_FADE_ABOVE - frequencies / self.f_high_hz) / (_FADE_ABOVE - 1))
         return strain * np.exp(-2j * np.pi * frequencies * arrival_s)
 
 

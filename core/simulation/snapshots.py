@@ -40,6 +40,7 @@ def whitened_snapshot(
         samples = np.zeros(count)
         if injection is not None:
             signal = Signal.needed_from(injection, start_ns / NS_PER_S - memory_s, f_low_hz)
+            signal = signal.needed_until(end_gps)
             add_overlap(samples, *signal.render(name, start_ns, SAMPLE_RATE_HZ, whitening))
         snrs[name] = _norm_within(samples, whitening.band_hz)
         if rng is not None:

@@ -1,0 +1,1 @@
+"""What the studies share: injections, the record of finished cases, statistics and tables."""
