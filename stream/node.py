@@ -14,7 +14,8 @@ from .alerts.publisher import OnUpdate
 from .monitor.watch import Watch
 from .scanning import Scan
 from .workers.jobs import Setup
-from .workers.local import COMMAND, LocalWorker
+from .workers.local import LocalWorker
+from .workers.process import COMMAND, WorkerProcess
 
 IDLE_S = 0.05
 
@@ -34,6 +35,8 @@ class Options:
     on_update: OnUpdate | None = None
     make_scanner: Callable[[Settings], Scan] = _make_scanner
     worker_command: Sequence[str] = COMMAND
+    spare_worker: WorkerProcess | None = None
+    """Started earlier, so that it has loaded its libraries while this process loaded its own."""
 
 
 class Node(ABC):
@@ -74,4 +77,5 @@ class Node(ABC):
             None if self._options.lossless else daemon.worker_timeout_s,
             wake,
             self._options.worker_command,
+            self._options.spare_worker,
         )

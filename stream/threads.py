@@ -2,8 +2,6 @@
 
 import os
 
-import threadpoolctl
-
 
 def thread_environment(count: int) -> dict[str, str]:
     """For a process that has not yet loaded its numerical libraries."""
@@ -14,6 +12,7 @@ def thread_environment(count: int) -> dict[str, str]:
 
 def limit_threads(count: int) -> None:
     """For this process, before its first computation."""
+    import threadpoolctl
     import torch
 
     os.environ.update(thread_environment(count))

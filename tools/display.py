@@ -20,6 +20,7 @@ from ..stream.monitor.sky import credible_level
 from ..stream.node import Options
 from ..stream.replay import Recording, replay
 from ..stream.threads import limit_threads
+from ..stream.workers.process import WorkerProcess
 
 _HEADING = (
     f"{'event':<12} {'#':>2} {'alert':<12} {'merger':>8} {'cutoff':>7} {'SNR':>5} {'ln B':>7} "
@@ -47,6 +48,7 @@ def show_replay(
     settings: Settings,
     spectra: Mapping[str, Spectrum],
     arguments: argparse.Namespace,
+    worker: WorkerProcess,
     truth: tuple[float, float] | None = None,
 ) -> None:
     level = logging.INFO if arguments.verbose else logging.WARNING
@@ -56,7 +58,7 @@ def show_replay(
     screen = _Screen(console, (recording.end_ns - recording.start_ns) / NS_PER_S, truth)
     console.print(f"{screen.total_s:g} s of {', '.join(recording.detectors)}; starting up")
     with screen.progress:
-        options = Options(on_update=screen.show_update)
+        options = Options(on_update=screen.show_update, spare_worker=worker)
         pace = (arguments.speed, arguments.block)
         run = replay(recording, settings, spectra, *pace, options, screen.show_progress)
     console.print(

@@ -1,21 +1,18 @@
 """One worker process on this machine, replaced if it dies or hangs."""
 
-import os
 import queue
 import socket
 import subprocess
-import sys
 import threading
 from collections.abc import Sequence
 
 import structlog
 
 from ...core.errors import InputError
-from ..threads import thread_environment
 from .jobs import Answer, Job, Setup, receive, send
+from .process import WorkerProcess
 
 log = structlog.get_logger()
-COMMAND = (sys.executable, "-P", "-m", f"{__package__}.serve")
 _START_TIMEOUT_S = 900.0
 _RESTART_PAUSE_S = 1.0
 
@@ -29,16 +26,19 @@ class LocalWorker:
         threads: int,
         timeout_s: float | None,
         wake: threading.Event,
-        command: Sequence[str] = COMMAND,
+        command: Sequence[str],
+        spare: WorkerProcess | None = None,
     ) -> None:
-        self._setup, self._timeout_s, self._wake, self._command = setup, timeout_s, wake, command
-        self._environment = os.environ | thread_environment(threads)
+        self._setup, self._timeout_s, self._wake = setup, timeout_s, wake
+        self._recipe = (tuple(command), threads)
+        if spare is not None and spare.recipe != self._recipe:
+            spare.close()
         self._jobs: queue.Queue[Job] = queue.Queue()
         self._answers: queue.Queue[Answer] = queue.Queue()
         self._ready, self._closing = threading.Event(), threading.Event()
         self._started = self._busy = False
         self._fatal: Exception | None = None
-        self._process: subprocess.Popen[bytes] | None = None
+        self._process = spare
         self._thread = threading.Thread(target=self._run, name="worker", daemon=True)
         self._thread.start()
 
@@ -69,7 +69,7 @@ class LocalWorker:
         self._closing.set()
         while self._thread.is_alive():
             if self._process is not None:
-                self._process.kill()
+                self._process.child.kill()
             self._thread.join(0.05)
 
     def _run(self) -> None:
@@ -87,16 +87,9 @@ class LocalWorker:
                 self._closing.wait(_RESTART_PAUSE_S)
 
     def _live_one_life(self) -> None:
-        link, theirs = socket.socketpair()
-        with theirs:
-            # In a session of its own, so that Ctrl-C reaches the daemon alone.
-            process = self._process = subprocess.Popen(
-                [*self._command, str(theirs.fileno())],
-                pass_fds=[theirs.fileno()],
-                env=self._environment,
-                stdin=subprocess.DEVNULL,
-                start_new_session=True,
-            )
+        if self._process is None or self._process.child.poll() is not None:
+            self._process = WorkerProcess(*self._recipe)
+        link, process = self._process.link, self._process.child
         try:
             link.settimeout(_START_TIMEOUT_S)
             send(link, self._setup)
@@ -110,9 +103,7 @@ class LocalWorker:
                 self._pass_on_one_job(link, process)
         finally:
             self._ready.clear()
-            link.close()
-            process.kill()
-            process.wait()
+            self._process.close()
 
     def _pass_on_one_job(self, link: socket.socket, process: subprocess.Popen[bytes]) -> None:
         try:

@@ -1,6 +1,7 @@
 """The worker process: load the engine, compile it, answer jobs until the daemon goes."""
 
 import contextlib
+import importlib
 import socket
 import sys
 import traceback
@@ -17,7 +18,7 @@ from .jobs import Answer, Job, Setup, receive, send
 
 
 def load_engine(setup: Setup) -> Any:
-    from ... import models
+    from ... import models  # not at the top, for workers that are given another engine
 
     engine = models.load_engine(setup.prior, setup.inference, setup.device)
     engine.warm_up()
@@ -72,4 +73,5 @@ def _with_known_filters(snapshot: Snapshot, filters: dict[str, Whitening]) -> Sn
 
 
 if __name__ == "__main__":
+    importlib.import_module("...models", __package__)  # while the daemon is still starting
     serve()

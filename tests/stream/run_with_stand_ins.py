@@ -2,6 +2,7 @@
 
 import json
 import sys
+from dataclasses import replace
 
 import rig
 from chirpwatch.stream import node
@@ -10,5 +11,5 @@ from stand_ins import Merger
 
 if __name__ == "__main__":
     options = rig.options_for([Merger(*each) for each in json.loads(sys.argv[1])])
-    node.Options = lambda: options
+    node.Options = lambda spare_worker: replace(options, spare_worker=spare_worker)
     raise SystemExit(main(["run", *sys.argv[2:]]))

@@ -80,11 +80,11 @@ def test_a_dead_or_hung_worker_is_replaced(broker, prefix, tmp_path, blow):
     with rig.running(settings, rig.options_for([MERGER])) as daemon:
         rig.feed(producer, daemon, range(20, 32))
         rig.wait_until(lambda: rig.kinds(tmp_path))
-        first = daemon._workers._process
+        first = daemon._workers._process.child
         os.kill(first.pid, blow)
         rig.feed(producer, daemon, range(32, 43))
         assert_one_whole_event(tmp_path)
-    assert first.poll() is not None and daemon._workers._process is not first
+    assert first.poll() is not None and daemon._workers._process.child is not first
 
 
 def test_a_full_disk_stops_no_alert_and_loses_no_folder(broker, prefix, tmp_path, monkeypatch):

@@ -4,9 +4,11 @@ import argparse
 import json
 import re
 import shutil
+from contextlib import closing
 from pathlib import Path
 
 from ...core.errors import InputError
+from ...stream.workers.process import WorkerProcess
 from ..options import add_stream_options
 
 _MARKER = "injection.json"
@@ -50,6 +52,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    with closing(WorkerProcess()) as worker:
+        _demo(arguments, worker)
+
+
+def _demo(arguments: argparse.Namespace, worker: WorkerProcess) -> None:
     from ...configs import load_settings
     from ...core.simulation import MockStream, noise_curve
     from ...stream.replay import Recording
@@ -68,7 +75,9 @@ def run(arguments: argparse.Namespace) -> None:
     (arguments.out / _MARKER).write_bytes(json_bytes(marker))
     print("A binary like GW170817, 40 Mpc away, in Gaussian noise of O4's sensitivity.")
     recording = Recording(stream.detectors, stream.start_ns, stream.end_ns, stream)
-    show_replay(recording, settings, spectra, arguments, (INJECTION["ra"], INJECTION["dec"]))
+    show_replay(
+        recording, settings, spectra, arguments, worker, (INJECTION["ra"], INJECTION["dec"])
+    )
 
 
 def _clear_earlier_demo(out: Path) -> None:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import argparse
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ...core.errors import InputError
+from ...stream.workers.process import WorkerProcess
 from ..options import add_settings_options, add_stream_options, settings_from, spectra_from
 
 if TYPE_CHECKING:
@@ -30,7 +32,11 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("give either files or --event, not both")
     if not (arguments.files or arguments.event or (arguments.start and arguments.end)):
         raise InputError("give strain files, --event NAME, or both --start and --end")
+    with closing(WorkerProcess()) as worker:
+        _replay(arguments, worker)
 
+
+def _replay(arguments: argparse.Namespace, worker: WorkerProcess) -> None:
     from ...stream.replay import Recording, require_no_results
     from ..display import show_replay, with_stream_options
 
@@ -43,7 +49,7 @@ def run(arguments: argparse.Namespace) -> None:
         del spectra[detector]
     blocks = archive.blocks(max(arguments.block, 1.0))
     recording = Recording(archive.detectors, archive.start_ns, archive.end_ns, blocks)
-    show_replay(recording, settings, spectra, arguments)
+    show_replay(recording, settings, spectra, arguments, worker)
 
 
 def _open(arguments: argparse.Namespace) -> Archive:

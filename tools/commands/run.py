@@ -2,12 +2,13 @@
 
 import argparse
 import signal
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 from typing import NoReturn
 
 from ...core.errors import InputError
+from ...stream.workers.process import WorkerProcess
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,12 +23,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     signal.signal(signal.SIGTERM, _leave)
+    with closing(WorkerProcess()) as worker:
+        _serve(arguments, worker)
 
+
+def _serve(arguments: argparse.Namespace, worker: WorkerProcess) -> None:
     from ...configs import load_settings
     from ...stream.daemon import Daemon
     from ...stream.kafka.embedded import named_or_embedded
     from ...stream.monitor.logs import configure_logging
     from ...stream.monitor.server import serving
+    from ...stream.node import Options
     from ...stream.roles.scanner import ScannerNode
     from ...stream.roles.worker import WorkerNode
     from ...stream.threads import limit_threads
@@ -42,12 +48,15 @@ def run(arguments: argparse.Namespace) -> None:
     settings = replace(settings, roles=replace(settings.roles, role=role))
     if role != "all" and broker.address is None:
         raise InputError(f"the {role} role needs a broker that all nodes share: set broker.address")
+    if role in ("coordinator", "scanner"):
+        worker.close()
     spectra = spectra_from(settings)
     configure_logging(settings.daemon.log_format)
     limit_threads(settings.daemon.scan_threads)
     with ExitStack() as stack:
         settings = replace(settings, broker=stack.enter_context(named_or_embedded(broker)))
-        daemon = {"scanner": ScannerNode, "worker": WorkerNode}.get(role, Daemon)(settings, spectra)
+        kind = {"scanner": ScannerNode, "worker": WorkerNode}.get(role, Daemon)
+        daemon = kind(settings, spectra, Options(spare_worker=worker))
         stack.enter_context(serving(daemon.watch, settings.monitor))
         stack.enter_context(daemon)
         for number in (signal.SIGTERM, signal.SIGINT):
