@@ -57,6 +57,7 @@ class Background:
         return measured_hz, "slides" if counted else "extrapolated"
 
     def _measured_hz(self, rank: float) -> tuple[float, bool]:
+        rank = min(rank, _LOWEST_RANK + N_BINS * _BIN_WIDTH)
         at_least = np.cumsum(self.counts[::-1])[::-1]
         own = int(_bin(np.array(rank)))
         if at_least[0] == 0 or self.seconds[1] == 0:

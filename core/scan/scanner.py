@@ -1,5 +1,6 @@
 """The streaming scan: each stride's candidates, clustered and given false-alarm rates."""
 
+import math
 from collections import defaultdict, deque
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..parameters import Guess
 from ..priors import Prior
 from ..snapshot import SAMPLE_RATE_HZ, Snapshot
 from ..units import NS_PER_S, Array
@@ -15,14 +15,11 @@ from .background import N_BINS, Background
 from .bank import fingerprint
 from .filtering import Candidate, Search, Segment, build_searches
 from .settings import ScanSettings
-from .tracks import same_merger
+from .tracks import overlap, same_merger
 from .trigger import Trigger
 
 STATE_VERSION = 1
 """Raise it with any change to the rank."""
-
-_CATCH_UP_S = 16
-"""How much is searched of the data that a snapshot is the first to hold."""
 
 _QUARANTINE_S = 4
 """Slides join the background this late, so that a signal never meets its own first echoes."""
@@ -33,8 +30,24 @@ _MEMORY_S = 200
 _MIN_SUPPORT = 1.0
 """A trigger to which other detectors add less rank than this counts as one detector's."""
 
-_LOWEST_FAR_HZ = 1e-12
-"""Once in 30,000 years: no extrapolation is believed beyond it."""
+_COMMON_RANK = 6.0
+"""Slides below this rank come every minute or so: a signal's would not be noticed among them."""
+
+_RELATED = 0.2
+"""The overlap above which two templates may be ringing on one chirp."""
+
+_NOTICEABLE_SNR = 1.5
+_OWN_SNR = 7.0
+"""A trigger that may owe a noticeable SNR to a known signal needs this much besides."""
+
+_MAX_GROWTH = 2.0
+"""Of a signal's SNR from one cutoff to the next."""
+
+_PRECURSOR_FAR_HZ = 1e-4
+"""Only triggers this rare are worth the two further searches that look ahead."""
+
+_LOWEST_FAR_HZ = {"extrapolated": 1e-11, "cold_start": 3e-9, "single_detector": 3e-9}
+"""No model is believed beyond once in 3,000 years, or once in 10 with little behind it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +59,8 @@ class _Slides:
     background: Background
     ranks: Array
     span_s: float
-    guess: Guess
-    """The peak that did best."""
+    best: Candidate
+    """The peak with the highest of the ranks."""
 
 
 class Scanner:
@@ -66,18 +79,21 @@ class Scanner:
         self.loudest_snr: dict[float, float] = {}
         """The newest stride's highest network SNR at each cutoff that had data."""
 
-    def process(self, snapshot: Snapshot) -> list[Trigger]:
-        """Triggers from the data that are new since the last call, oldest first."""
+    def process(self, snapshot: Snapshot, look_back_s: int = 16) -> list[Trigger]:
+        """Triggers from the data that are new since the last call, oldest first.
+
+        At the first call, or after strides were skipped, only the last ``look_back_s`` count.
+        """
         triggers: list[Trigger] = []
         if snapshot.end_ns <= self._now_ns or not snapshot.strains:
             return triggers
-        start_ns = max(self._now_ns, _first_valid_ns(snapshot, _CATCH_UP_S))
+        start_ns = max(self._now_ns, _first_valid_ns(snapshot, look_back_s))
         for now_ns in reversed(range(snapshot.end_ns, start_ns, -NS_PER_S)):
             span_s = min((now_ns - start_ns) / NS_PER_S, 1.0)
             self._advance(now_ns)
             segment = self._segmenter.segment(snapshot, now_ns)
             for search in self._searches:
-                triggers += self._judge(search, segment, span_s)
+                triggers += self._judge(search, snapshot, segment, span_s)
         return triggers
 
     def exclude(self, trigger: Trigger) -> None:
@@ -134,7 +150,9 @@ class Scanner:
             while triggers and triggers[0][0] < horizon_ns:
                 triggers.popleft()
 
-    def _judge(self, search: Search, segment: Segment, span_s: float) -> list[Trigger]:
+    def _judge(
+        self, search: Search, snapshot: Snapshot, segment: Segment, span_s: float
+    ) -> list[Trigger]:
         candidates = search.run(segment, span_s)
         if not candidates:
             return []
@@ -143,7 +161,7 @@ class Scanner:
         background = self._backgrounds[f"{cutoff_hz:g} {''.join(segment.detectors)}"]
         # With one detector nothing can be slid, and its own past serves as background.
         ranks = np.array([c.slide_ranks if len(c.slide_ranks) else [c.rank] for c in candidates])
-        best = candidates[ranks.max(axis=1).argmax()].guess
+        best = candidates[ranks.max(axis=1).argmax()]
         self._waiting.append(
             _Slides(segment.now_ns, cutoff_hz, background, ranks.max(axis=0), span_s, best)
         )
@@ -152,6 +170,12 @@ class Scanner:
         for candidate in candidates:
             trigger = self._trigger(candidate, search, background)
             if trigger.far_hz > self._settings.max_far_hz or self._is_repeat(trigger):
+                continue
+            if self._is_echo(candidate, trigger):
+                continue
+            if trigger.far_hz < _PRECURSOR_FAR_HZ and self._is_precursor(
+                candidate, search, snapshot
+            ):
                 continue
             triggers.append(trigger)
             self._reported.append((segment.now_ns, trigger))
@@ -172,7 +196,7 @@ class Scanner:
             snr=candidate.snr,
             snr_by_detector=candidate.snr_by_detector,
             rank=candidate.rank,
-            far_hz=max(rate_hz * trials, _LOWEST_FAR_HZ),
+            far_hz=max(rate_hz * trials, _LOWEST_FAR_HZ.get(method, 0.0)),
             far_method=method,
             background_s=float(background.seconds[1]),
         )
@@ -185,9 +209,36 @@ class Scanner:
             for _, earlier in self._reported
         )
 
+    def _is_echo(self, candidate: Candidate, trigger: Trigger) -> bool:
+        """Whether too little is left of it once a known signal's share of its SNR is taken off."""
+        for _, signal in self._signals:
+            cutoff_hz = min(signal.cutoff_hz, trigger.cutoff_hz)
+            if trigger.cutoff_hz > signal.cutoff_hz:
+                if same_merger(signal.guess, trigger.guess, cutoff_hz):
+                    return False
+                # The signal has grown since: at most, as fast as the template's power.
+                share = candidate.power[candidate.edges_hz[1:] <= cutoff_hz].sum()
+                growth = min(math.sqrt(candidate.power.sum() / max(share, 1e-30)), _MAX_GROWTH)
+            else:
+                growth = 1.0
+            borrowed = overlap(candidate, signal.guess) * signal.snr * growth
+            if borrowed > _NOTICEABLE_SNR and trigger.snr - borrowed < _OWN_SNR:
+                return True
+        return False
+
+    def _is_precursor(self, candidate: Candidate, search: Search, snapshot: Snapshot) -> bool:
+        """Whether the same data fit a chirp better that has yet to reach the cutoff."""
+        for ahead_s in (1, 2):
+            segment = self._segmenter.segment(snapshot, self._now_ns + ahead_s * NS_PER_S)
+            for rival in search.run(segment):
+                louder = rival.snr**2 > 1.02 * candidate.snr**2 + 6 and rival.rank > candidate.rank
+                if louder and overlap(candidate, rival.guess) > _RELATED:
+                    return True
+        return False
+
 
 def _stems_from(signal: Trigger, slides: _Slides) -> bool:
-    return same_merger(signal.guess, slides.guess, min(signal.cutoff_hz, slides.cutoff_hz))
+    return slides.ranks.max() > _COMMON_RANK and overlap(slides.best, signal.guess) > _RELATED
 
 
 def _first_valid_ns(snapshot: Snapshot, within_s: int) -> int:

@@ -5,9 +5,12 @@ import numpy as np
 from ..cutoffs import time_to_merger_s
 from ..parameters import Guess
 from ..units import Array
+from .filtering import Candidate
 
 _CHIRP_MASS_TOLERANCE = 0.05
 """Relative. A few seconds of a faint chirp give its chirp mass to about 1%."""
+
+_SHIFTS_S = np.linspace(-0.15, 0.15, 13)
 
 
 def same_merger(first: Guess, second: Guess, cutoff_hz: float | None = None) -> bool:
@@ -28,6 +31,18 @@ def same_merger(first: Guess, second: Guess, cutoff_hz: float | None = None) -> 
     gap_s = track_gap_s(first, second, frequencies)
     tolerance_s = 0.1 + 0.4 * (25.0 / frequencies) ** 2
     return bool(np.any(np.abs(gap_s) < tolerance_s) or gap_s.min() < 0 < gap_s.max())
+
+
+def overlap(candidate: Candidate, signal: Guess) -> float:
+    """The share of a signal's SNR in the candidate's band that its template picks up."""
+    edges_hz = np.geomspace(*candidate.edges_hz[[0, -1]], 400)
+    steps_hz, centres_hz = np.diff(edges_hz), (edges_hz[1:] + edges_hz[:-1]) / 2
+    weight = np.diff(np.interp(edges_hz, candidate.edges_hz, np.cumsum([0, *candidate.power])))
+    # The signal's own track is uncertain, so the worst of a few shifts counts.
+    gap_s = track_gap_s(candidate.guess, signal, centres_hz) + _SHIFTS_S[:, None]
+    cycles = gap_s * steps_hz
+    phasors = np.exp(2j * np.pi * (np.cumsum(cycles, axis=1) - cycles / 2)) * np.sinc(cycles)
+    return float(np.abs(phasors @ weight).max() / weight.sum())
 
 
 def track_gap_s(first: Guess, second: Guess, frequencies_hz: Array) -> Array:

@@ -1,6 +1,6 @@
 """Every chirp's phase as a few coefficients times fixed functions of frequency."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -97,7 +97,8 @@ def _draw(prior: Prior, rng: np.random.Generator) -> tuple[Array, Array]:
     low, high = (np.interp(chirp_mass, grid, bound) for bound in prior.mass_ratio_bounds(grid))
     mass_ratio = rng.uniform(low, high)
     # Spins and tides do not depend on the masses, so one batch of them is shuffled and reused.
-    others = np.stack(intrinsic_of(prior.sample(_CHUNK, rng))[2:])
+    any_mass = replace(prior, chirp_mass=(0.5, 2.0), mass_1=(1.0, 2.0), mass_2=(1.0, 2.0))
+    others = np.stack(intrinsic_of(any_mass.sample(_CHUNK, rng))[2:])
     others = np.stack([column[rng.integers(_CHUNK, size=count)] for column in others])
     weight = np.exp(prior.log_mass_density(chirp_mass, mass_ratio))
     weight = np.maximum(weight * (high - low) * chirp_mass ** (8 / 3), 1e-12)

@@ -17,7 +17,7 @@ from ...units import Array
 from .phases import PhaseBasis, draw_pool
 from .placement import Bank, place
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """Raise it with any change to the waveform or to the placement."""
 
 

@@ -51,8 +51,7 @@ class CoarseFilter:
         )[:, : self._n_bins].contiguous()
 
         frequencies = plan.bands.start_hz + np.arange(self._rate_hz * duration_s) / duration_s
-        centres_hz = (plan.edges_hz[1:] + plan.edges_hz[:-1]) / 2
-        self._in_band = (centres_hz > low_hz) & (centres_hz < top_hz)
+        self._in_band = (plan.centres_hz > low_hz) & (plan.centres_hz < top_hz)
         inside = self._in_band[plan.interval_of(frequencies)] & (frequencies < plan.edges_hz[-1])
         offsets = bank.coefficients[bank.coarse] - bank.cell_coefficients[self._cell_of]
         # A further delay starts the inverse transform with the second in which each template itself

@@ -21,13 +21,14 @@ from .plan import MIN_POWER_SHARE, Plan
 from .quality import band_members, reweighted_square
 from .segment import Segment
 
-SLIDES = 24
+_SLIDES = 24
 
-GAUSSIAN_UP_TO_SNR = 7.5
-"""Above this, one detector's noise is taken to be glitches, which thin out more slowly..."""
+_GAUSSIAN_UP_TO_SNR = 7.5
+_EARLY_GAUSSIAN_UP_TO_SNR = 6.5
+"""Above these, one detector's noise is taken to be glitches. Low frequencies have more of them."""
 
-GLITCH_SLOPE = 4.0
-"""...by this many e-folds per unit of reweighted SNR."""
+_GLITCH_SLOPE = 4.0
+"""Glitches thin out by this many e-folds per unit of reweighted SNR."""
 
 _LOG_DISSENT = -4.0
 """The most that one detector can count against a signal; its data or calibration may be bad."""
@@ -38,7 +39,7 @@ class Ranked:
     """One row a peak."""
 
     rank: Array
-    """Shape (peaks, 1 + SLIDES), zero lag first."""
+    """Shape (peaks, 1 + _SLIDES), zero lag first."""
     snr: Array
     """Shape (peaks, detectors), at zero lag; NaN for a detector with no data on the track."""
     support: Array
@@ -63,7 +64,7 @@ class CoherentRanker:
         self._rate_hz = 2 ** math.ceil(math.log2(max(plan.top_hz + 1, 16 * plan.bandwidth_hz)))
         nearest_s, furthest_s = plan.effort.slide_range_s
         self._zero_lag = round((duration_s + furthest_s) / 2 * self._rate_hz)
-        self._slides = -np.rint(np.linspace(nearest_s, furthest_s, SLIDES) * self._rate_hz)
+        self._slides = -np.rint(np.linspace(nearest_s, furthest_s, _SLIDES) * self._rate_hz)
         self._width_hz = math.ceil(plan.top_hz)
         self._intervals = plan.interval_of(np.arange(self._width_hz * duration_s) / duration_s)
 
@@ -71,20 +72,21 @@ class CoherentRanker:
         plan, n_detectors = self._plan, len(segment.detectors)
         snr = np.full((len(peaks.snr), n_detectors), np.nan)
         snr[np.arange(len(snr)), peaks.detector] = np.abs(peaks.snr)
-        evidence = np.zeros((len(snr), n_detectors, 1 + SLIDES))
+        evidence = np.zeros((len(snr), n_detectors, 1 + _SLIDES))
         peak, other = np.nonzero(peaks.detector[:, None] != np.arange(n_detectors))
         if len(peak):
             evidence[peak, other], snr[peak, other] = self._pairs(
                 segment, data, peaks[peak], other, drift
             )
-        support = _with_glitches(evidence).sum(axis=1)
+        knee_snr = _GAUSSIAN_UP_TO_SNR if plan.includes_merger else _EARLY_GAUSSIAN_UP_TO_SNR
+        support = _with_glitches(evidence, knee_snr).sum(axis=1)
 
         whole = plan.whole_power(segment).sum()
         network_square = peaks.trusted_square[:, None] + 2 * np.maximum(evidence, 0).sum(axis=1)
         own = (
-            _with_glitches(peaks.trusted_square / 2)
+            _with_glitches(peaks.trusted_square / 2, knee_snr)
             + plan.bank.log_weight[peaks.template]
-            + 1.5 * np.log(peaks.power / drift[peaks.detector] / whole)
+            + 1.5 * np.log(peaks.power.sum(axis=1) / drift[peaks.detector] / whole)
             - math.log(2 * math.pi * plan.bandwidth_hz)
         )
         # Loud sources are rare and fit in a small volume. With this power, the tail of Gaussian
@@ -122,7 +124,9 @@ class CoherentRanker:
         trusted = reweighted_square(
             overlaps.swapaxes(0, 1), (power @ members).transpose(2, 0, 1)[..., None]
         )
-        relative_power = total[:, 0] / drift[other] / (peaks.power / drift[peaks.detector])
+        relative_power = (
+            total[:, 0] / drift[other] / (peaks.power.sum(axis=1) / drift[peaks.detector])
+        )
         evidence = self._integrate(
             _with_modulus(peaks.snr, peaks.trusted_square),
             _with_modulus(overlaps.sum(axis=1), trusted),
@@ -210,8 +214,8 @@ def _with_modulus(values: Array, square: Array) -> Array:
     return values * np.sqrt(square / np.maximum(values.real**2 + values.imag**2, 1e-30))
 
 
-def _with_glitches(log_evidence: Array) -> Array:
+def _with_glitches(log_evidence: Array, knee_snr: float) -> Array:
     """One detector's log evidence against Gaussian noise, turned into that against real noise."""
-    knee = GAUSSIAN_UP_TO_SNR**2 / 2
-    beyond = np.sqrt(2 * np.maximum(log_evidence, knee)) - GAUSSIAN_UP_TO_SNR
-    return np.minimum(log_evidence, knee) + GLITCH_SLOPE * beyond
+    knee = knee_snr**2 / 2
+    beyond = np.sqrt(2 * np.maximum(log_evidence, knee)) - knee_snr
+    return np.minimum(log_evidence, knee) + _GLITCH_SLOPE * beyond

@@ -19,7 +19,10 @@ from .segment import Segment
 _TIME_STEPS = np.arange(-10, 11)
 _FINALIST_RANGE = 1.5
 _LOUD = 5.5
-"""A runner-up is ranked if its log evidence is within the range of the best, or its SNR this high."""
+"""A runner-up is ranked if it is within the range of the best in log evidence, or this loud."""
+
+_MIN_EXTENT = 2.0
+"""A shorter piece of track fits almost any chirp mass, and a glitch just as well."""
 
 _STEPS_PER_CYCLE = 16
 """Time steps in one cycle of the signal's bandwidth."""
@@ -38,7 +41,7 @@ class Peaks:
     trusted_square: Array
     """The squared SNR, corrected for drift and lowered for a poor fit."""
     power: Array
-    """The template's squared norm."""
+    """The template's squared norm in each interval; all zero if it meets too few data."""
 
     def __getitem__(self, rows: Array) -> "Peaks":
         return Peaks(*(getattr(self, field.name)[rows] for field in fields(self)))
@@ -58,6 +61,7 @@ class FineFilter:
         intervals = plan.interval_of(plan.bands.frequencies_hz)
         self._run_starts = np.flatnonzero(np.diff(intervals, prepend=-1))
         self._interval_of_run = np.eye(len(plan.edges_hz) - 1)[intervals[self._run_starts]]
+        self._centre_tracks = plan.basis.track(plan.centres_hz)
         self._steps_hz = plan.tensor(plan.bands.steps_hz).float()
 
     def peaks(self, segment: Segment, data: torch.Tensor, seeds: Seeds, drift: Array) -> Peaks:
@@ -73,7 +77,7 @@ class FineFilter:
 
     def _finalists(self, peaks: Peaks) -> Array:
         score = peaks.trusted_square / 2 + self._plan.bank.log_weight[peaks.template]
-        score[peaks.power == 0] = -np.inf
+        score[~peaks.power.any(axis=1)] = -np.inf
         chosen = []
         for detector in np.unique(peaks.detector):
             left = np.where(peaks.detector == detector, score, -np.inf)
@@ -137,13 +141,24 @@ class FineFilter:
             )[:, 0]
         total = power.sum(axis=1)
         usable = total > MIN_POWER_SHARE * plan.whole_power(segment)[detector]
+        usable &= self._extent(coefficients, power) > _MIN_EXTENT
         members = band_members(power, plan.effort.chi_squared_bands)
         trusted = reweighted_square(
             np.einsum("ni,nib->bn", overlaps, members) / np.sqrt(drift[detector]),
             np.einsum("ni,nib->bn", power, members),
         )
         snr = overlaps.sum(axis=1) / np.sqrt(np.where(usable, total, np.inf))
-        return Peaks(detector, template, cell, time_s, snr, trusted, total * usable)
+        return Peaks(detector, template, cell, time_s, snr, trusted, power * usable[:, None])
+
+    def _extent(self, coefficients: Array, power: Array) -> Array:
+        """The spread in time of each template's power, times its spread in frequency."""
+        weight = power / np.maximum(power.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+        centres_hz = self._plan.centres_hz
+        variances = [
+            np.sum(weight * (values - np.sum(weight * values, axis=1, keepdims=True)) ** 2, axis=1)
+            for values in (centres_hz, coefficients @ self._centre_tracks)
+        ]
+        return np.sqrt(variances[0] * variances[1])
 
 
 def parabolic_peak(samples: Array, allowed: Array | None = None) -> tuple[Array, Array]:

@@ -56,6 +56,7 @@ class Plan:
             np.geomspace(self.low_hz, self.top_hz, 6 * self.effort.chi_squared_bands + 1) / step
         )
         self.edges_hz = (np.unique([*bins, bins[-1] + 1]) - 0.5) * step
+        self.centres_hz = (self.edges_hz[1:] + self.edges_hz[:-1]) / 2
         self._edge_tracks = basis.track(self.edges_hz)
         inside = (
             self.edges_hz[:-1, None] + np.diff(self.edges_hz)[:, None] * np.arange(1, 16, 2) / 16

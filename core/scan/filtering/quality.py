@@ -16,6 +16,8 @@ _MISFIT_ALLOWED = 0.06
 """Chi-squared per unit of squared SNR that a real signal may owe to the bank's spacing."""
 
 _MISFIT_PENALTY = 2.0
+_PRICE_OF_A_BAND = 6.0
+"""In squared SNR. It is enough that Gaussian noise gains next to nothing from the choice."""
 
 _DRIFT_SAMPLES = 1200
 """Independent samples behind each estimate of the noise level."""
@@ -36,18 +38,39 @@ def reweighted_square(overlaps: Array, powers: Array) -> Array:
     """The squared SNR, less a penalty for the excess of the chi-squared of Allen (gr-qc/0405045).
 
     Bands run along the first axis. The penalty is linear in the excess, so a template that fits
-    under 80% of a chirp gets nothing from it, however loud the chirp is.
+    under 80% of a chirp gets nothing from it, however loud the chirp is. The worst band may be left
+    out, at a price: a glitch or a louder chirp that crosses the track does not hide a signal.
     """
     total = powers.sum(axis=0)
     filled = powers > 0.2 * total / len(powers)
-    powers = np.where(filled, powers, np.inf).astype(np.float32)
-    tested_power = np.sum(powers, axis=0, where=filled)
-    tested_square = _square(np.sum(overlaps * filled, axis=0)) / np.maximum(tested_power, 1e-30)
-    chi_squared = np.sum(_square(overlaps) / powers, axis=0) - tested_square
-    freedom = 2 * np.maximum(filled.sum(axis=0) - 1, 0)
-    square = _square(overlaps.sum(axis=0)) / np.where(total > 0, total, np.inf)
+    powers = np.where(filled, powers, 0).astype(np.float32)
+    band_squares = _square(overlaps) / np.where(filled, powers, np.inf)
+    overlap, power, count = (
+        np.sum(overlaps * filled, axis=0),
+        powers.sum(axis=0),
+        filled.sum(axis=0),
+    )
+    sum_of_squares = band_squares.sum(axis=0)
+    whole = _penalised(overlap, power, sum_of_squares, count)
+
+    def worst(values: Array) -> Array:
+        return np.take_along_axis(np.broadcast_to(values, overlaps.shape), index, axis=0)[0]
+
+    index = band_squares.argmax(axis=0)[None]
+    rest = _penalised(
+        overlap - worst(overlaps),
+        power - worst(powers),
+        sum_of_squares - worst(band_squares),
+        count - 1,
+    )
+    return np.maximum(np.maximum(whole, rest - _PRICE_OF_A_BAND), 0)
+
+
+def _penalised(overlap: Array, power: Array, sum_of_squares: Array, n_bands: Array) -> Array:
+    square = _square(overlap) / np.where(n_bands > 0, power, np.inf)
+    freedom = 2 * np.maximum(n_bands - 1, 0).astype(np.float32)
     allowed = freedom + _CHI_SQUARED_SIGMAS * np.sqrt(2 * freedom) + _MISFIT_ALLOWED * square
-    return np.maximum(square - _MISFIT_PENALTY * np.maximum(chi_squared - allowed, 0), 0)
+    return square - _MISFIT_PENALTY * np.maximum(sum_of_squares - square - allowed, 0)
 
 
 def noise_drift(plan: Plan, segment: Segment) -> Array:

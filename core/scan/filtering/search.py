@@ -30,6 +30,9 @@ class Candidate:
     """Its rank with the other detectors shifted in time; empty if the snapshot has no other."""
     support: float
     """How much of ``rank`` comes from other detectors than the one that found it."""
+    edges_hz: Array
+    power: Array
+    """The template's squared norm between each two edges, in the detector that found it."""
 
     @property
     def snr(self) -> float:
@@ -73,6 +76,8 @@ class Search:
                 rank=float(ranked.rank[row, 0]),
                 slide_ranks=ranked.rank[row, 1:] if len(segment.detectors) > 1 else np.zeros(0),
                 support=float(ranked.support[row]),
+                edges_hz=plan.edges_hz,
+                power=peaks.power[row],
             )
             for row in np.argsort(-ranked.rank[:, 0], kind="stable")
         ]
