@@ -42,7 +42,8 @@ def lal_names() -> tuple[str, ...]:
 
 
 def from_lal(name: str) -> EquationOfState:
-    family = lalsimulation.CreateSimNeutronStarFamily(lalsimulation.SimNeutronStarEOSByName(name))
+    matter = lalsimulation.SimNeutronStarEOSByName(name)
+    family = lalsimulation.CreateSimNeutronStarFamily(matter, 1)  # 1: no higher Love numbers
     lightest = max(
         _MASS_LIMITS[0], lalsimulation.SimNeutronStarFamMinimumMass(family) / lal.MSUN_SI
     )

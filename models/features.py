@@ -5,33 +5,31 @@ Changing anything here, or the coordinates it describes, needs a new model forma
 
 import numpy as np
 
-from ..core.inference.intrinsic.chirp import N_BINS, log_marginal, place, snr_squared
+from ..core.inference.intrinsic.chirp import N_BINS
 from ..core.inference.intrinsic.coordinates import N_SHAPE
-from ..core.inference.intrinsic.refine import (
-    ANCHOR_AXES,
-    ANCHORS,
-    Refined,
-    free_directions,
-    offset_grid,
-)
+from ..core.inference.intrinsic.refine import Refined, free_directions
 from ..core.jax_setup import jax, jnp
 from ..core.parameters import Intrinsic
 from ..core.units import Numeric
 from ..core.waveform import aligned_phase
+from .profile import RATIO_GRID, SPIN_GRID, TIDAL_CENTRES, tidal_profile
 
-_N_DIRECTIONS = 4
-N_FEATURES = (
-    (5 + N_SHAPE + 3)
-    + (N_BINS // 4 + 3 * N_BINS // 2)
-    + _N_DIRECTIONS * (_N_DIRECTIONS + 3) // 2
-    + (len(ANCHORS) + sum(map(len, ANCHOR_AXES)))
-)
+N_OVERALL = (8 + N_SHAPE) + (N_BINS // 4 + 3 * N_BINS // 2) + 14 + len(RATIO_GRID) + len(SPIN_GRID)
+N_LOCAL = 5
+N_FEATURES = N_OVERALL + N_LOCAL * len(TIDAL_CENTRES)
+
+_LOWEST_LOG_LIKELIHOOD = -40.0
 
 
 @jax.jit
 def features(event: Refined) -> Numeric:
-    """``N_FEATURES`` numbers, each of order one."""
-    parts = _reference(event), _bins(event), _projections(event), _anchor_scores(event)
+    """``N_OVERALL`` numbers of order one, then ``N_LOCAL`` for each bin of the tidal profile."""
+    directions, projections = _projections(event)
+    *local, joint = tidal_profile(event, directions)
+    local[0] = jnp.maximum(local[0], _LOWEST_LOG_LIKELIHOOD)
+    local[1] = jnp.clip(local[1], -8, 8)
+    marginals = 5 * jnp.sqrt(jnp.concatenate([joint.sum(axis=1), joint.sum(axis=0)])) - 1
+    parts = _reference(event), _bins(event), projections, marginals, jnp.stack(local, -1).ravel()
     return jnp.concatenate(parts).astype(jnp.float32)
 
 
@@ -61,14 +59,17 @@ def _bins(event: Refined) -> Numeric:
         [
             jnp.log(chirp.frequencies_hz[1::4] / 80),
             8 * jnp.sqrt(weights) - 1.3,
-            0.3 * jnp.clip(residual.real, -5, 5),
-            0.3 * jnp.clip(residual.imag, -5, 5),
+            0.15 * jnp.clip(residual.real, -5, 5),
+            0.15 * jnp.clip(residual.imag, -5, 5),
         ]
     )
 
 
-def _projections(event: Refined) -> Numeric:
-    """The likelihood's Gaussian approximation in chirp mass, mass ratio, spin and tides."""
+def _projections(event: Refined) -> tuple[Numeric, Numeric]:
+    """Orthonormal phases for the profile, and the likelihood's Gaussian approximation.
+
+    The latter is in chirp mass, mass ratio, spin and tides: a triangular matrix and a vector.
+    """
     chirp, basis = event.chirp, event.basis
     rows = Intrinsic(*(jnp.full(4, value) for value in chirp.reference))
     spin_step, tides_step = np.array([0, 0, 0.01, 0]), np.array([0, 0, 0, 500.0])
@@ -88,30 +89,13 @@ def _projections(event: Refined) -> Numeric:
     curve, time = free_directions(basis)
     directions = jnp.vstack([jnp.ones(N_BINS), time, curve, changes])
 
-    triangle, projections = [], []
+    units, triangle, projections = [], [], []
     for index in range(len(directions)):
         unit = directions[0] / jnp.sqrt(chirp.weights @ directions[0] ** 2 + 1e-20)
         along = directions @ (chirp.weights * unit)
         directions = directions[1:] - along[1:, None] * unit
+        units.append(unit)
         if index >= 2:
             triangle.append(jnp.arcsinh(2 * basis.snr * along))
             projections.append(jnp.arcsinh(unit @ chirp.data.imag))
-    return jnp.concatenate([*triangle, jnp.stack(projections)])
-
-
-def _anchor_scores(event: Refined) -> Numeric:
-    """How a fixed grid of shapes fares against the reference: the view beyond the Gaussian."""
-    chirp, basis = event.chirp, event.basis
-    _, extra_phase = offset_grid(basis, np.linspace(-5, 5, 7) / basis.snr)
-    anchors = place(chirp, basis, ANCHORS, 0.0)
-    scores = jax.nn.logsumexp(
-        log_marginal(snr_squared(chirp, anchors.residual_phase, extra_phase)), axis=-1
-    ) - log_marginal(basis.snr**2)
-    grid = (scores - np.sum(ANCHORS**2, axis=-1) / 2).reshape([len(axis) for axis in ANCHOR_AXES])
-    marginals = [
-        jax.nn.logsumexp(grid, axis=others) - jax.nn.logsumexp(grid)
-        for others in ((1, 2), (0, 2), (0, 1))
-    ]
-    return jnp.concatenate(
-        [0.4 * jnp.arcsinh(scores / 2) + 0.4, jnp.arcsinh(jnp.concatenate(marginals) / 2) + 1]
-    )
+    return jnp.stack(units[1:5]), jnp.concatenate([*triangle, jnp.stack(projections)])

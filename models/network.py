@@ -11,7 +11,7 @@ from ..core.inference.intrinsic.refine import Refined
 from ..core.units import Array
 from .config import TrainingConfig
 from .features import features
-from .flow import PosteriorFlow
+from .flow import Embedded, PosteriorFlow
 
 _CHUNK = 2048
 
@@ -39,18 +39,19 @@ class TrainedNetwork:
 
     @torch.inference_mode()
     def proposal(self, event: Refined) -> "FlowProposal":
-        seen = torch.tensor(np.asarray(features(event)), device=self.flow.scales.device)
-        return FlowProposal(self.flow, self.flow.embedding(seen))
+        seen = torch.tensor(np.asarray(features(event)))
+        return FlowProposal(self.flow, self.flow.embed(seen[None]))
 
 
 @dataclass(frozen=True, eq=False)
 class FlowProposal:
     flow: PosteriorFlow
-    embedded: torch.Tensor
+    embedded: Embedded
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         def with_density(normal: torch.Tensor) -> torch.Tensor:
-            return torch.column_stack(self.flow.draw(normal, self.embedded))
+            points, log_density = self.flow.draw(normal, self.embedded)
+            return torch.cat([points, log_density[..., None]], dim=-1)
 
         drawn = self._in_chunks(with_density, rng.standard_normal((count, N_COORDINATES)))
         return drawn[:, :-1], drawn[:, -1]
@@ -60,5 +61,5 @@ class FlowProposal:
 
     @torch.inference_mode()
     def _in_chunks(self, function: Callable[[torch.Tensor], torch.Tensor], rows: Array) -> Array:
-        chunks = torch.tensor(rows).to(self.embedded).split(_CHUNK)
-        return torch.cat([function(chunk) for chunk in chunks]).cpu().double().numpy()
+        chunks = torch.tensor(rows).to(self.flow.centres).split(_CHUNK)
+        return torch.cat([function(chunk[None])[0] for chunk in chunks]).cpu().double().numpy()

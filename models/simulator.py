@@ -14,6 +14,7 @@ from ..core.inference.intrinsic.chirp import (
     N_BINS,
     N_COORDINATES,
     Chirp,
+    Realised,
     bin_starts,
     binned_weights,
     log_prior,
@@ -32,11 +33,13 @@ from .config import TrainingConfig
 from .features import features
 from .flow import PosteriorFlow
 from .noise_family import NoiseFamily
+from .profile import TIDAL_EDGES
 
 TARGETS_PER_EVENT = 32
 
-_FLOW_DRAWS, _BROAD_DRAWS = 192, 64
-_SOFT_TIDES_SHARE = 0.45
+_BATCH = 8
+_FLOW_DRAWS, _BROAD_DRAWS = 208, 48
+_SOFT_TIDES_SHARE = 0.35
 _intrinsic_at = jax.jit(intrinsic_at)
 
 
@@ -57,27 +60,10 @@ class Simulator:
     def examples(
         self, count: int, flow: PosteriorFlow, rng: np.random.Generator, repeats: int = 1
     ) -> Examples:
-        """``flow`` helps to find the targets; ``repeats`` multiplies the draws spent on them."""
-        events = [jax.device_get(refine(self.chirp(rng))) for _ in range(count)]
-        seen = torch.tensor(np.stack([features(event) for event in events]))
-        proposed = [self._propose(seen, flow, rng) for _ in range(repeats)]
-        points, log_flow, log_mixture = (
-            np.stack(each, axis=1) for each in zip(*proposed, strict=True)
-        )
-
-        kept, targets, efficiency = [], [], []
-        for index, event in enumerate(events):
-            log_posterior = np.stack([self._log_posterior(event, part) for part in points[index]])
-            own = (log_posterior - log_flow[index])[:, :_FLOW_DRAWS].ravel()
-            # Noise can put a weak event's whole posterior outside the prior.
-            if not own.max() > -np.inf:
-                continue
-            weights = normalised((log_posterior - log_mixture[index]).ravel())
-            rows = resample(weights, TARGETS_PER_EVENT, rng)
-            kept.append(index)
-            targets.append(points[index].reshape(-1, N_COORDINATES)[rows])
-            efficiency.append(effective_count(own) / len(own))
-        return Examples(seen[kept], torch.tensor(np.float32(targets)), np.array(efficiency))
+        """About ``count``. ``flow`` helps find the targets; ``repeats`` multiplies that effort."""
+        batches = [self._batch(flow, rng, repeats) for _ in range(0, count, _BATCH)]
+        seen, targets, efficiency = (np.concatenate(parts) for parts in zip(*batches, strict=True))
+        return Examples(torch.tensor(seen), torch.tensor(targets), efficiency)
 
     def chirp(self, rng: np.random.Generator) -> Chirp:
         """One event, heterodyned against its true source."""
@@ -100,31 +86,56 @@ class Simulator:
         shape = rng.standard_normal(N_SHAPE)
         if rng.random() < _SOFT_TIDES_SHARE:
             shape[3] = rng.normal(-2.5, 0.6)
-        return jax.device_get(_intrinsic_at(shape, chirp_mass, ranges_near(prior, chirp_mass, 0.0)))
+        return Intrinsic(
+            *map(np.float64, _intrinsic_at(shape, chirp_mass, ranges_near(prior, chirp_mass, 0)))
+        )
 
-    @torch.no_grad()
-    def _propose(
-        self, seen: torch.Tensor, flow: PosteriorFlow, rng: np.random.Generator
+    def _batch(
+        self, flow: PosteriorFlow, rng: np.random.Generator, repeats: int
     ) -> tuple[Array, Array, Array]:
-        """Points for each event, their density under the flow, and under flow plus broad draws."""
-        embedded = flow.embedding(seen.to(flow.scales))[:, None]
-        normal = torch.tensor(rng.standard_normal((len(seen), _FLOW_DRAWS, N_COORDINATES)))
-        broad = torch.tensor(DEFENSIVE.draw(len(seen) * _BROAD_DRAWS, rng)[0])
-        broad = broad.reshape(len(seen), _BROAD_DRAWS, -1)
-        rows = []
-        for chunk in zip(
-            *(x.to(embedded).split(8) for x in (embedded, normal, broad)), strict=True
-        ):
-            own, own_density = flow.draw(chunk[1], chunk[0])
-            density = torch.cat([own_density, flow.log_density(chunk[2], chunk[0])], dim=1)
-            rows.append(torch.cat([torch.cat([own, chunk[2]], dim=1), density[..., None]], dim=-1))
-        table = torch.cat(rows).cpu().double().numpy()
-        points, log_flow = table[..., :-1], table[..., -1]
+        chirps = jax.tree.map(lambda *x: np.array(x), *(self.chirp(rng) for _ in range(_BATCH)))
+        events, seen = _refine_each(chirps)
+        seen = np.array(seen)
+        rounds = [self._weigh(events, torch.tensor(seen), flow, rng) for _ in range(repeats)]
+        points, log_weights, own = (np.concatenate(x, axis=1) for x in zip(*rounds, strict=True))
+        # Noise can put a weak event's whole posterior outside the prior.
+        kept = np.flatnonzero(own.max(axis=1) > -np.inf)
+        targets = [
+            points[i, resample(normalised(log_weights[i]), TARGETS_PER_EVENT, rng)] for i in kept
+        ]
+        efficiency = [effective_count(own[i]) / own.shape[1] for i in kept]
+        return seen[kept], np.array(targets, np.float32), np.array(efficiency)
+
+    def _weigh(
+        self, events: Refined, seen: torch.Tensor, flow: PosteriorFlow, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array]:
+        """Flow and broad draws, their log weights, and those of the flow's draws on their own."""
+        normal = torch.tensor(rng.standard_normal((_BATCH, _FLOW_DRAWS, N_COORDINATES)))
+        broad = DEFENSIVE.draw(_BATCH * _BROAD_DRAWS, rng)[0].reshape(_BATCH, _BROAD_DRAWS, -1)
+        with torch.no_grad():
+            embedded = flow.embed(seen)
+            own, own_density = flow.draw(normal.to(embedded.context), embedded)
+            broad_density = flow.log_density(torch.tensor(broad).to(own), embedded)
+        points = np.concatenate([own.cpu().numpy(), broad], axis=1)
+        log_flow = torch.cat([own_density, broad_density], dim=1).cpu().double().numpy()
         log_mixture = np.logaddexp(
             np.log(_FLOW_DRAWS) + log_flow, np.log(_BROAD_DRAWS) + DEFENSIVE.log_density(points)
         )
-        return points, log_flow, log_mixture
+        realised = _realise_each(events, points)
+        log_posterior = log_prior(self._config.prior, realised) + np.asarray(
+            realised.log_likelihood
+        )
+        own_weights = log_posterior[:, :_FLOW_DRAWS] - log_flow[:, :_FLOW_DRAWS]
+        # Tides beyond the histogram have no density to raise; inference's broad draws cover them.
+        learnable = np.abs(points[..., 4] - TIDAL_EDGES.mean()) < np.ptp(TIDAL_EDGES) / 2 - 1e-4
+        return points, np.where(learnable, log_posterior - log_mixture, -np.inf), own_weights
 
-    def _log_posterior(self, event: Refined, points: Array) -> Array:
-        realised = jax.device_get(realise(event.chirp, event.basis, points))
-        return log_prior(self._config.prior, realised) + realised.log_likelihood
+
+@jax.jit
+def _refine_each(chirps: Chirp) -> tuple[Refined, Array]:
+    return jax.lax.map(lambda chirp: (event := refine(chirp), features(event)), chirps)
+
+
+@jax.jit
+def _realise_each(events: Refined, points: Array) -> Realised:
+    return jax.lax.map(lambda x: realise(x[0].chirp, x[0].basis, x[1]), (events, points))

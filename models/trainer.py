@@ -102,8 +102,8 @@ class Trainer:
         return loss.item()
 
     def _loss(self, features: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
-        embedded = self._flow.embedding(features.to(self._flow.scales))
-        return -self._flow.log_density(targets.to(embedded), embedded[:, None]).mean()
+        embedded = self._flow.embed(features)
+        return -self._flow.log_density(targets.to(embedded.context), embedded).mean()
 
     def _save(self) -> None:
         tensors = {f"flow/{name}": value for name, value in self._flow.state_dict().items()}

@@ -50,7 +50,7 @@ def _corner(posterior: Posterior) -> Figure:
     import corner
 
     columns = np.column_stack([posterior.samples[name] for name in _CORNER_LABELS])
-    return corner.corner(
+    figure = corner.corner(
         columns,
         weights=posterior.samples["weight"],
         labels=list(_CORNER_LABELS.values()),
@@ -65,6 +65,8 @@ def _corner(posterior: Posterior) -> Figure:
         quiet=True,
         fig=Figure(figsize=(11, 11)),
     )
+    figure.axes[-len(_CORNER_LABELS)].xaxis.get_major_formatter().set_useOffset(False)
+    return figure
 
 
 def _png(figure: Figure) -> bytes:

@@ -8,15 +8,14 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..cosmology import log_comoving_weight, redshift
-from ..detectors import sidereal_angle
 from ..jax_setup import jax
 from ..parameters import Intrinsic, component_masses
 from ..priors import Prior, intrinsic_of
 from ..units import Array
-from .extrinsic import orientation
 from .extrinsic.amplitude import draw_distance, draw_phase
-from .extrinsic.series import N_CHIRPS, SeriesMaker
-from .extrinsic.sky import TEMPERING, SkyPosterior, point_map
+from .extrinsic.proposal import DirectionProposal
+from .extrinsic.series import SeriesMaker
+from .extrinsic.sky import point_map
 from .heterodyne import Heterodyned
 from .intrinsic.chirp import Realised, log_prior, realise
 from .intrinsic.proposals import Proposal
@@ -24,9 +23,9 @@ from .likelihood import SAMPLES_PER_CHUNK, inner_products
 from .multiband import multiband, uncompressed
 from .reference import Reference
 from .result import InferenceSettings, Request, SkyMap
-from .weights import flattened, normalised, resample
+from .weights import normalised
 
-_CHIRPS_PER_MAP = 12
+_TIDAL_HZ = 200.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +76,6 @@ class EventSampler:
     ) -> None:
         self._event, self._prior, self._settings = reference.event, prior, settings
         self._known_sky, self._tides, self._rng = request.sky, request.tides, rng
-        self._reference_gps = reference.guess.merger_time_gps
-        self._sidereal_angle = sidereal_angle(self._reference_gps)
         arrival_s = np.array([reference.arrival_s.get(name, 0.0) for name in full.detectors])
         basis = self._event.basis
         compressed = multiband(full, arrival_s, float(basis.snr))
@@ -97,18 +94,23 @@ class EventSampler:
 
     def aim(self, chirps: Intrinsic, time_shift_s: Array, log_weights: Array) -> None:
         """Compute the extrinsic proposal from weighted chirps. Needed before `weigh`."""
-        rows = resample(flattened(log_weights, 16), N_CHIRPS, self._rng)
-        chosen = Intrinsic(*(column[rows] for column in chirps))
-        self._series = self._series_maker.average(chosen, time_shift_s[rows])
-        if self._known_sky is None:
-            self._sky = SkyPosterior(self._series, self._sidereal_angle, self._prior.distance_mpc)
+        tidal = self.data.frequencies_hz[-1] > _TIDAL_HZ and len(self.data.detectors) > 1
+        self._direction = DirectionProposal(
+            self._series_maker,
+            (chirps, time_shift_s, log_weights),
+            tidal,
+            self._prior.distance_mpc,
+            self._known_sky,
+            self._rng,
+        )
 
     def weigh(self, draws: IntrinsicDraws) -> Draws:
         inside = draws.log_prior_over_proposal > -np.inf
         realised = jax.tree.map(lambda leaf: leaf[inside], draws.realised)
         samples = self._with_precession(realised.intrinsic)
-        log_weights = draws.log_prior_over_proposal[inside]
-        log_weights = log_weights + self._add_direction(samples, realised.time_shift_s)
+        direction, log_weights = self._direction.draw(realised.intrinsic, realised.time_shift_s)
+        samples |= direction
+        log_weights += draws.log_prior_over_proposal[inside]
 
         overlaps, norms = inner_products(self.data, samples)
         sigma_mpc = np.sqrt(norms.sum(axis=0))
@@ -140,10 +142,9 @@ class EventSampler:
         weights = normalised(draws.log_weights)
         if self._known_sky is not None:
             return point_map(self._known_sky, draws.samples["luminosity_distance"], weights)
-        rows = resample(weights, N_CHIRPS, self._rng)
-        chirps = intrinsic_of({name: column[rows] for name, column in draws.samples.items()})
-        by_chirp = self._series_maker.each(chirps, draws.time_shift_s[rows], _CHIRPS_PER_MAP)
-        return self._sky.map(by_chirp, self._settings.comoving_volume)
+        return self._direction.sky_map(
+            intrinsic_of(draws.samples), draws.time_shift_s, weights, self._settings.comoving_volume
+        )
 
     def _rough_tides(self, points: Array) -> Array | None:
         if self._tides is None:
@@ -165,23 +166,6 @@ class EventSampler:
         samples["phi_12"], samples["phi_jl"] = self._rng.uniform(0, 2 * np.pi, (2, count))
         samples["phase"] = np.zeros(count)
         return samples
-
-    def _add_direction(self, samples: dict[str, Array], time_shift_s: Array) -> Array:
-        """Add sky, orientation and time; return ln(prior / proposal) for them."""
-        count = len(time_shift_s)
-        if self._known_sky is None:
-            ra, dec, log_weights = self._sky.draw(count, self._rng)
-        else:
-            ra, dec, log_weights = (np.full(count, value) for value in (*self._known_sky, 0.0))
-        geometry = orientation.geometry_of(self._series, ra - self._sidereal_angle, dec)
-        drawn = orientation.draw(
-            self._series, geometry, self._prior.distance_mpc, TEMPERING, self._rng
-        )
-        merger_gps = self._reference_gps + (drawn.geocentre_s + time_shift_s)
-        samples.update(
-            ra=ra, dec=dec, theta_jn=drawn.theta_jn, psi=drawn.psi, geocent_time=merger_gps
-        )
-        return log_weights + drawn.log_weight
 
     @cached_property
     def _log_mean_comoving_weight(self) -> float:

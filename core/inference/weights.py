@@ -29,10 +29,10 @@ def flattened(log_weights: Array, effective: float) -> Array:
 
 
 def resample(weights: Array, count: int, rng: np.random.Generator) -> Array:
-    """Indices of ``count`` equally weighted draws (systematic resampling), in random order."""
+    """Indices of ``count`` equally weighted draws (systematic resampling), increasing."""
     cumulative = np.cumsum(weights)
     marks = (np.arange(count) + rng.random()) / count * cumulative[-1]
-    return rng.permutation(np.searchsorted(cumulative, marks, side="right"))
+    return np.searchsorted(cumulative, marks, side="right")
 
 
 def weighted_quantiles(values: Array, weights: Array, levels: tuple[float, ...]) -> Array:

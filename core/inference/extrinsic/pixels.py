@@ -13,10 +13,11 @@ from ..weights import normalised
 _BASE_ORDER = 4
 _MAX_ORDER = 16
 _FINEST_ORDER = 29
-_SPLITS = (768, 512, *[128] * 16)
-"""Pixels split in each round. They leave at most 13,056, which fit in one Kafka message."""
+_SPLITS = (768, 512, *[256] * 10)
+"""Pixels split in each round. They leave at most 14,592, which fit in one Kafka message."""
 _BLIND_ROUNDS = 2
-_FINE_ENOUGH = 1e-3
+_FINE_ENOUGH = 3e-4
+"""The probability that a pixel's density may be wrong by, judging by its neighbours."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,10 +72,8 @@ def refined_tiling(log_density: Callable[[Array, Array], Array]) -> tuple[Tiling
             # A ring thinner than the pixels shows only in the ranks of their values.
             priority = np.where(tiling.order == _BASE_ORDER + round_, values, -np.inf)
         else:
-            priority = _with_neighbours(tiling, values) + np.log(tiling.area_sr)
-            total = np.logaddexp.reduce(values + np.log(tiling.area_sr))
-            priority[tiling.order >= _MAX_ORDER] = -np.inf
-            if priority.max() - total < np.log(_FINE_ENOUGH):
+            priority = _contrast(tiling, values) * tiling.area_sr * (tiling.order < _MAX_ORDER)
+            if priority.max() < _FINE_ENOUGH:
                 break
         tiling, kept = tiling.split(np.argpartition(-priority, count)[:count])
         fresh = tiling[np.arange(kept.sum(), len(tiling.index))]
@@ -82,10 +81,13 @@ def refined_tiling(log_density: Callable[[Array, Array], Array]) -> tuple[Tiling
     return tiling, values
 
 
-def _with_neighbours(tiling: Tiling, values: Array) -> Array:
-    """Raise each pixel to its smaller neighbours, so a ridge is followed into coarse pixels."""
+def _contrast(tiling: Tiling, values: Array) -> Array:
+    """The most that each pixel's normalised density differs from a neighbour's.
+
+    A coarse pixel whose centre misses a ridge thus gets split, and the ridge is followed into it.
+    """
     probability = normalised(values + np.log(tiling.area_sr))
-    sources = np.flatnonzero(probability > 1e-6)
+    sources = np.flatnonzero(probability > 0.03 * _FINE_ENOUGH)
     with np.errstate(invalid="ignore"):  # the corners of base pixels lack a neighbour
         around = astropy_healpix.neighbours(
             tiling.index[sources], 2 ** tiling.order[sources], order="nested"
@@ -95,10 +97,12 @@ def _with_neighbours(tiling: Tiling, values: Array) -> Array:
     by_start = np.argsort(starts)
     wanted = around << 2 * (_FINEST_ORDER - tiling.order[sources])
     targets = by_start[np.searchsorted(starts[by_start], wanted, side="right") - 1]
-    coarser = tiling.order[targets] < tiling.order[sources]
-    raised = values.copy()
-    np.maximum.at(raised, targets[coarser], np.broadcast_to(values[sources], around.shape)[coarser])
-    return raised
+    density = probability / tiling.area_sr
+    differences = np.abs(density[targets] - density[sources])
+    contrast = np.zeros(len(values))
+    contrast[sources] = differences.max(axis=0)
+    np.maximum.at(contrast, targets, differences)
+    return contrast
 
 
 def tiling_around(longitude: float, latitude: float, order: int = 11) -> tuple[Tiling, int]:

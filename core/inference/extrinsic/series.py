@@ -13,7 +13,7 @@ from ...waveform import aligned_amplitude, aligned_phase
 from ..heterodyne import phasor
 from ..multiband import NODES_PER_CHUNK, Multibanded
 
-N_CHIRPS = 64
+N_CHIRPS = 96
 N_TIMES = 2048
 
 _LONGEST_BASELINE_S = 0.034
@@ -43,10 +43,11 @@ class SnrSeries:
 
 
 class SeriesMaker:
-    """Filters one event's multibanded data with any ``N_CHIRPS`` chirps."""
+    """Filters one event's multibanded data with up to ``N_CHIRPS`` chirps."""
 
     def __init__(self, data: Multibanded, timing_error_s: float) -> None:
         self._data = data
+        self.reference_gps = data.reference.merger_time_gps
         self._window_s = 0.02 + 10 * timing_error_s
         self._times_s = np.linspace(-1, 1, N_TIMES) * (self._window_s + _LONGEST_BASELINE_S)
         self._to_time = phasor(2 * np.pi * np.outer(data.frequencies_hz, self._times_s))
@@ -54,24 +55,28 @@ class SeriesMaker:
         self._to_peaks = phasor(2 * np.pi * np.outer(data.arrival_s, data.frequencies_hz))
         self._common = data.data * self._to_peaks.conj()
 
-    def average(self, chirps: Intrinsic, time_shifts_s: Array) -> SnrSeries:
-        """The mean over the chirps, which discounts frequencies where they disagree."""
+    def means(self, chirps: Intrinsic, time_shifts_s: Array, n_groups: int) -> list[SnrSeries]:
+        """The mean over each run of chirps, which discounts frequencies where they disagree."""
         filters, sensitivity_mpc = self._filters(chirps, time_shifts_s)
         peaks = np.sum(filters * self._to_peaks, axis=-1)
-        turns = np.exp(-1j * np.angle(peaks @ peaks[0].conj()))
-        mean = np.mean(filters * turns[:, None, None], axis=0).astype(np.complex64)
-        return self._series(mean @ self._to_time, sensitivity_mpc)
+        filters *= phasor(-np.angle(peaks @ peaks[len(peaks) // 2].conj()))[:, None, None]
+        means = filters.reshape(n_groups, -1, *filters.shape[1:]).mean(axis=1)
+        return self._transform(means, sensitivity_mpc)
 
-    def each(self, chirps: Intrinsic, time_shifts_s: Array, count: int) -> list[SnrSeries]:
-        """One series for each of the first ``count`` chirps."""
-        filters, sensitivity_mpc = self._filters(chirps, time_shifts_s)
-        series = filters[:count].reshape(-1, filters.shape[-1]) @ self._to_time
-        return [self._series(snr, sensitivity_mpc) for snr in series.reshape(count, -1, N_TIMES)]
+    def each(self, chirps: Intrinsic, time_shifts_s: Array) -> list[SnrSeries]:
+        return self._transform(*self._filters(chirps, time_shifts_s))
+
+    def _transform(self, filters: Array, sensitivity_mpc: Array) -> list[SnrSeries]:
+        series = filters.reshape(-1, filters.shape[-1]) @ self._to_time
+        return [
+            self._series(snr, sensitivity_mpc) for snr in series.reshape(len(filters), -1, N_TIMES)
+        ]
 
     def _filters(self, chirps: Intrinsic, time_shifts_s: Array) -> tuple[Array, Array]:
         data = self._data
-        chunks = [_chirps(chirps, f) for f in data.frequencies_hz.reshape(-1, NODES_PER_CHUNK)]
-        amplitude, phase = np.concatenate(chunks, axis=-1)
+        padded = Intrinsic(*(np.resize(column, N_CHIRPS) for column in chirps))
+        chunks = [_chirps(padded, f) for f in data.frequencies_hz.reshape(-1, NODES_PER_CHUNK)]
+        amplitude, phase = np.concatenate(chunks, axis=-1)[:, : len(time_shifts_s)]
         phase += 2 * np.pi * np.outer(time_shifts_s, data.frequencies_hz) - data.reference_phase
         sensitivity_mpc = np.sqrt(amplitude**2 @ data.weights.T)
         conjugates = (amplitude * phasor(phase))[:, None] / sensitivity_mpc[..., None]

@@ -17,8 +17,9 @@ TEMPERING = 0.85
 """Widens the proposal to cover chirps other than those it was computed from."""
 
 _BROAD_SHARE = 0.05
+_OWN_SHARE = 0.8
 _FAINT_PROBABILITY = 1e-3
-_LATTICE_STEPS = np.array([0.0, 0.7548776662, 0.5698402910])
+_LATTICE_STEPS = np.array([0.8191725134, 0.6710436067, 0.5497004779])
 """A low-discrepancy sequence, for the offsets of successive chirps' orientation lattices."""
 
 
@@ -31,33 +32,28 @@ class SkyPosterior:
         self.tiling, self._log_density = refined_tiling(
             lambda ra, dec: self._integrate([series], ra, dec, TEMPERING)[0, 0]
         )
-        log_area = np.log(self.tiling.area_sr)
-        self._probability = (1 - _BROAD_SHARE) * normalised(self._log_density + log_area)
-        self._probability += _BROAD_SHARE * normalised(0.4 * self._log_density + log_area)
+        self._log_area = np.log(self.tiling.area_sr)
+        self._probability = normalised(self._log_density + self._log_area)
 
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-        """Right ascension, declination, and ln(prior / proposal)."""
-        chosen = rng.choice(len(self._probability), count, p=self._probability)
+    def proposals(self, by_group: Sequence[SnrSeries]) -> list[Array]:
+        """Each pixel's probability for each group of chirps; one group needs no more work."""
+        broad = normalised(0.4 * self._log_density + self._log_area)
+        overall = (1 - _BROAD_SHARE) * self._probability + _BROAD_SHARE * broad
+        if len(by_group) == 1:
+            return [overall]
+        own = np.exp(self._layers(by_group, TEMPERING)[:, 0] + self._log_area)
+        return list(_OWN_SHARE * own / own.sum(axis=1, keepdims=True) + (1 - _OWN_SHARE) * overall)
+
+    def draw(self, proposal: Array, count: int, rng: np.random.Generator) -> Array:
+        """Right ascension, declination, and ln(prior / proposal): (3, count)."""
+        chosen = rng.choice(len(proposal), count, p=proposal)
         pixels = self.tiling[chosen]
         ra, dec = pixels.positions(*rng.random((2, count)))
-        return ra, dec, np.log(pixels.area_sr / (4 * np.pi * self._probability[chosen]))
+        return np.stack([ra, dec, np.log(pixels.area_sr / (4 * np.pi * proposal[chosen]))])
 
     def map(self, by_chirp: Sequence[SnrSeries], comoving_volume: bool) -> SkyMap:
         """The mean of the maps given each of some chirps drawn from the posterior."""
-        ra, dec = self.tiling.positions()
-        # Far outside the posterior one chirp's values are as good as the mean of many.
-        by_size = np.argsort(self._probability)
-        faint = np.zeros(len(ra), bool)
-        faint[by_size[np.cumsum(self._probability[by_size]) < _FAINT_PROBABILITY]] = True
-        layers = np.empty((len(by_chirp), 3, len(ra)))
-        layers[..., ~faint] = self._integrate(by_chirp, ra[~faint], dec[~faint])
-        log_area = np.log(self.tiling.area_sr)
-        totals = np.logaddexp.reduce(layers[:, 0, ~faint] + log_area[~faint], axis=1)
-        layers[:, 0, ~faint] -= totals[:, None]
-        if faint.any():
-            layers[..., faint] = self._integrate(by_chirp[:1], ra[faint], dec[faint])
-            layers[:, 0, faint] -= totals[0]
-
+        layers = self._layers(by_chirp)
         log_density = np.logaddexp.reduce(layers[:, 0], axis=0)
         shares = np.exp(layers[:, 0] - log_density)
         mean_mpc, mean_square = np.sum(shares[:, None] * layers[:, 1:], axis=0)
@@ -67,16 +63,35 @@ class SkyPosterior:
             log_weight = log_comoving_weight(mean_mpc)
             log_density += log_weight
             mean_mpc = mean_mpc + variance * (log_comoving_weight(mean_mpc + 1) - log_weight)
-        return _sky_map(self.tiling, normalised(log_density + log_area), mean_mpc, variance)
+        return _sky_map(self.tiling, normalised(log_density + self._log_area), mean_mpc, variance)
+
+    def _layers(self, by_chirp: Sequence[SnrSeries], tempering: float = 1.0) -> Array:
+        """Normalised log density and distance moments, with axes (chirp, layer, pixel)."""
+        ra, dec = self.tiling.positions()
+        by_size = np.argsort(self._probability)
+        faint = np.zeros(len(ra), bool)
+        faint[by_size[np.cumsum(self._probability[by_size]) < _FAINT_PROBABILITY]] = True
+        layers = np.empty((len(by_chirp), 3, len(ra)))
+        layers[..., ~faint] = self._integrate(by_chirp, ra[~faint], dec[~faint], tempering)
+        totals = np.logaddexp.reduce(layers[:, 0, ~faint] + self._log_area[~faint], axis=1)
+        layers[:, 0, ~faint] -= totals[:, None]
+        if faint.any():
+            # Far outside the posterior one chirp's values are as good as each one's own.
+            middle = len(by_chirp) // 2
+            layers[..., faint] = self._integrate(
+                [by_chirp[middle]], ra[faint], dec[faint], tempering
+            )
+            layers[:, 0, faint] -= totals[middle]
+        return layers
 
     def _integrate(
-        self, by_chirp: Sequence[SnrSeries], ra: Array, dec: Array, tempering: float = 1.0
+        self, by_chirp: Sequence[SnrSeries], ra: Array, dec: Array, tempering: float
     ) -> Array:
         geometry = geometry_of(by_chirp[0], ra - self._sidereal_angle, dec)
         layers = []
         for number, series in enumerate(by_chirp):
-            shifts = (0.37 + number * _LATTICE_STEPS) % 1
-            shifts[0] = (number + 0.5) / len(by_chirp)
+            shifts = (0.45 + number * _LATTICE_STEPS) % 1
+
             layers.append(integrate(series, geometry, self._distance_range_mpc, shifts, tempering))
         return np.stack(layers)
 

@@ -9,17 +9,18 @@ from ...units import Numeric
 from .chirp import Basis, Chirp, basis_of, place, snr_squared
 from .coordinates import N_SHAPE
 
-ANCHOR_AXES = (
+_ANCHOR_AXES = (
     np.array([-2.2, -1.3, -0.5, 0.7]),
     np.array([-1.3, 0.0, 1.3]),
     np.linspace(-3.4, 2.2, 14),
 )
 """Mass ratio, measured spin and lambda_tilde of a fixed grid of shapes that spans the prior."""
 
-_ratio, _spin, _tides = (axis.ravel() for axis in np.meshgrid(*ANCHOR_AXES, indexing="ij"))
-ANCHORS = np.stack([_ratio, _spin, 0 * _spin, _tides, 0 * _tides], axis=-1)
+_ratio, _spin, _tides = (axis.ravel() for axis in np.meshgrid(*_ANCHOR_AXES, indexing="ij"))
+_ANCHORS = np.stack([_ratio, _spin, 0 * _spin, _tides, 0 * _tides], axis=-1)
 
-_SEARCH_RAD = np.linspace(-1.8, 1.8, 13)
+_OFFSETS_RAD = np.stack(np.meshgrid(*[np.linspace(-1.8, 1.8, 13)] * 2), axis=-1).reshape(-1, 2)
+"""Pairs of steps along the curve and in time."""
 _NEWTON_STEPS = 8
 _STEP_LENGTHS = np.array([0.0, 0.1, 0.25, 0.5, 1.0, 1.6])
 _DIFFERENCE = 1e-3
@@ -34,12 +35,6 @@ class Refined(NamedTuple):
     time_shift_s: Numeric
 
 
-def offset_grid(basis: Basis, steps_rad: Numeric) -> tuple[Numeric, Numeric]:
-    """All pairs of steps along the curve and in time, and the phases that they add."""
-    pairs = jnp.stack(jnp.meshgrid(steps_rad, steps_rad), axis=-1).reshape(-1, 2)
-    return pairs, pairs @ free_directions(basis)
-
-
 def free_directions(basis: Basis) -> Numeric:
     """The phase of 1 rad rms along the curve, and in time."""
     return jnp.stack([basis.curve / basis.curve_rms, basis.centred_hz / basis.bandwidth_hz])
@@ -49,12 +44,11 @@ def free_directions(basis: Basis) -> Numeric:
 def refine(chirp: Chirp) -> Refined:
     """Search the anchors, then climb by Gauss-Newton steps that the prior regularises."""
     basis = basis_of(chirp)
-    pairs, extra_phase = offset_grid(basis, _SEARCH_RAD)
-    anchors = place(chirp, basis, ANCHORS, 0.0)
-    score = snr_squared(chirp, anchors.residual_phase, extra_phase)
-    score -= np.sum(ANCHORS**2, axis=-1, keepdims=True)
+    anchors = place(chirp, basis, _ANCHORS, 0.0)
+    score = snr_squared(chirp, anchors.residual_phase, _OFFSETS_RAD @ free_directions(basis))
+    score -= np.sum(_ANCHORS**2, axis=-1, keepdims=True)
     anchor, pair = jnp.unravel_index(jnp.argmax(score), score.shape)
-    start = jnp.concatenate([jnp.asarray(ANCHORS)[anchor], pairs[pair]])
+    start = jnp.concatenate([jnp.asarray(_ANCHORS)[anchor], jnp.asarray(_OFFSETS_RAD)[pair]])
 
     def climb(direction_from: tuple[Numeric, Numeric], _: None) -> tuple[Numeric, Numeric]:
         # Each trial step comes with its own finite differences, so a round is one batch.

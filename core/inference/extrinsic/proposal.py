@@ -1,0 +1,88 @@
+"""The proposal for sky, orientation and time, and the sky map that shares its tiling."""
+
+import numpy as np
+
+from ...detectors import sidereal_angle
+from ...parameters import Intrinsic, lambda_tilde
+from ...units import Array
+from ..result import SkyMap
+from ..weights import flattened, resample
+from . import orientation
+from .series import N_CHIRPS, SeriesMaker
+from .sky import TEMPERING, SkyPosterior
+
+_TIDAL_GROUPS = 8
+_CHIRPS_PER_MAP = 16
+_CHIRPS_PER_EARLY_MAP = 6
+
+
+class DirectionProposal:
+    """Made from weighted chirps, whose SNR series say where and when the wave arrived.
+
+    Most of the timing comes from high frequencies, where tides also act: in a weak signal each
+    lambda_tilde finds its own noise peaks there. So with ``tidal`` set, chirps are grouped by it.
+    """
+
+    def __init__(
+        self,
+        maker: SeriesMaker,
+        weighted: tuple[Intrinsic, Array, Array],
+        tidal: bool,
+        distance_range_mpc: tuple[float, float],
+        known_sky: tuple[float, float] | None,
+        rng: np.random.Generator,
+    ) -> None:
+        """``weighted`` holds the chirps, their time shifts and their log weights."""
+        self._maker, self._tidal, self._rng = maker, tidal, rng
+        self._distance_range_mpc, self._known_sky = distance_range_mpc, known_sky
+        self._sidereal_angle = sidereal_angle(maker.reference_gps)
+        chirps, time_shifts_s, log_weights = weighted
+        chosen = self._typical(chirps, time_shifts_s, flattened(log_weights, 16), N_CHIRPS)
+        overall = maker.means(*chosen, 1)
+        self._by_group = maker.means(*chosen, _TIDAL_GROUPS) if tidal else overall
+        size = N_CHIRPS // len(self._by_group)
+        self._edges = _tides(chosen[0])[size::size]
+        if known_sky is None:
+            self._sky = SkyPosterior(overall[0], self._sidereal_angle, distance_range_mpc)
+            self._sky_proposals = self._sky.proposals(self._by_group)
+
+    def draw(self, chirps: Intrinsic, time_shifts_s: Array) -> tuple[dict[str, Array], Array]:
+        """Five more parameters for each chirp, and ln(prior / proposal) for them."""
+        groups = np.searchsorted(self._edges, _tides(chirps))
+        columns = np.empty((6, len(groups)))
+        for group in np.unique(groups):
+            columns[:, groups == group] = self._draw_group(group, int(np.sum(groups == group)))
+        ra, dec, theta_jn, psi, geocentre_s, log_weights = columns
+        merger_gps = self._maker.reference_gps + (geocentre_s + time_shifts_s)
+        drawn = {"ra": ra, "dec": dec, "theta_jn": theta_jn, "psi": psi, "geocent_time": merger_gps}
+        return drawn, log_weights
+
+    def sky_map(
+        self, chirps: Intrinsic, time_shifts_s: Array, weights: Array, comoving_volume: bool
+    ) -> SkyMap:
+        """From the posterior's chirps. Not for a known position."""
+        count = _CHIRPS_PER_MAP if self._tidal else _CHIRPS_PER_EARLY_MAP
+        by_chirp = self._maker.each(*self._typical(chirps, time_shifts_s, weights, count))
+        return self._sky.map(by_chirp, comoving_volume)
+
+    def _draw_group(self, group: int, count: int) -> list[Array]:
+        if self._known_sky is None:
+            ra, dec, log_weights = self._sky.draw(self._sky_proposals[group], count, self._rng)
+        else:
+            ra, dec, log_weights = (np.full(count, value) for value in (*self._known_sky, 0.0))
+        series = self._by_group[group]
+        geometry = orientation.geometry_of(series, ra - self._sidereal_angle, dec)
+        drawn = orientation.draw(series, geometry, self._distance_range_mpc, TEMPERING, self._rng)
+        return [ra, dec, *drawn[:3], log_weights + drawn.log_weight]
+
+    def _typical(
+        self, chirps: Intrinsic, time_shifts_s: Array, weights: Array, count: int
+    ) -> tuple[Intrinsic, Array]:
+        """Equally weighted chirps, evenly spread over lambda_tilde and in its order."""
+        order = np.argsort(_tides(chirps))
+        rows = order[resample(weights[order], count, self._rng)]
+        return Intrinsic(*(column[rows] for column in chirps)), time_shifts_s[rows]
+
+
+def _tides(chirps: Intrinsic) -> Array:
+    return lambda_tilde(chirps.mass_ratio, chirps.lambda_1, chirps.lambda_2)
