@@ -22,6 +22,7 @@ COMMANDS = {
     "simulate": "make mock strain, as files or onto a broker",
     "train": "train a proposal network",
     "validate": "injection studies of accuracy and calibration",
+    "bench": "time each stage beside its peer",
 }
 
 

@@ -55,11 +55,8 @@ def checked_injection(injection: Mapping[str, float]) -> dict[str, float]:
     return values
 
 
-@lru_cache(maxsize=1)  # Every detector asks for the same.
-def lal_polarizations(
-    binary: Binary, f_low_hz: float, f_high_hz: float, step_hz: float
-) -> tuple[Array, Array]:
-    """h_plus and h_cross at 1 Mpc, from 0 Hz to ``f_high_hz`` inclusive, merging at time zero."""
+def lal_arguments(binary: Binary) -> tuple[tuple[float, ...], lal.Dict]:
+    """Masses, Cartesian spins, 1 Mpc and inclination, in LAL's order and units; and the tides."""
     masses = [lal.MSUN_SI * mass for mass in component_masses(binary.chirp_mass, binary.mass_ratio)]
     inclination, *spins = lalsimulation.SimInspiralTransformPrecessingNewInitialConditions(
         *(binary.theta_jn, binary.phi_jl, binary.tilt_1, binary.tilt_2, binary.phi_12),
@@ -68,8 +65,17 @@ def lal_polarizations(
     tides = lal.CreateDict()
     lalsimulation.SimInspiralWaveformParamsInsertTidalLambda1(tides, binary.lambda_1)
     lalsimulation.SimInspiralWaveformParamsInsertTidalLambda2(tides, binary.lambda_2)
+    return (*masses, *spins, MEGAPARSEC_M, inclination), tides
+
+
+@lru_cache(maxsize=1)  # Every detector asks for the same.
+def lal_polarizations(
+    binary: Binary, f_low_hz: float, f_high_hz: float, step_hz: float
+) -> tuple[Array, Array]:
+    """h_plus and h_cross at 1 Mpc, from 0 Hz to ``f_high_hz`` inclusive, merging at time zero."""
+    source, tides = lal_arguments(binary)
     both = lalsimulation.SimInspiralChooseFDWaveform(
-        *(*masses, *spins, MEGAPARSEC_M, inclination, binary.phase, 0.0, 0.0, 0.0),
+        *(*source, binary.phase, 0.0, 0.0, 0.0),
         *(step_hz, f_low_hz, f_high_hz, REFERENCE_FREQUENCY_HZ),
         *(tides, lalsimulation.IMRPhenomPv2_NRTidal),
     )

@@ -19,7 +19,7 @@ def cells(lab: Lab) -> list[Cell]:
 
 
 def measure(lab: Lab, cell: Cell, index: int, rng: np.random.Generator) -> Case:
-    fixed = {"adapt": False, "effective_samples": DRAWS, "max_samples": DRAWS}
+    fixed: dict = {"adapt": False, "effective_samples": DRAWS, "max_samples": DRAWS}
     found = detect(lab, cell, lab.engine(**fixed), rng)
     others = lab.engine(network=False, **fixed), lab.engine(), lab.engine(network=False)
     case = found.facts() | {"wanted": lab.settings.inference.effective_samples}

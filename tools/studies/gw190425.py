@@ -54,6 +54,7 @@ def measure(lab: Lab, cell: Cell, index: int, rng: np.random.Generator) -> Case:
         "stretch": name,
         "source": source,
         "optimal_snr": snr,
+        "snr_by_detector": posterior.snr_by_detector,
         "quantiles": posterior.quantiles,
         "ranks": ranks(posterior.samples, source),
         "map": sky_scores(published_map(posterior), source),
@@ -63,7 +64,7 @@ def measure(lab: Lab, cell: Cell, index: int, rng: np.random.Generator) -> Case:
 @cache
 def _stretches(data: Path) -> dict[str, Archive]:
     """The folder's sub-folders, or else itself, where they hold enough of both detectors in O3."""
-    found = {}
+    found: dict[str, Archive] = {}
     for folder in sorted(path for path in data.glob("*") if path.is_dir()) or [data]:
         pieces = [piece for piece in open_archive([folder]).pieces if piece.detector in _DETECTORS]
         archive = Archive(tuple(pieces))
@@ -121,6 +122,7 @@ def tables(cases: ByCell) -> list[Table]:
             "noise": case["stretch"],
             "optimal SNR": case["optimal_snr"],
             "SNR": case["snr"],
+            **{f"in {name}": snr for name, snr in case["snr_by_detector"].items()},
             "ln B": case["log_bayes_factor"],
             "chirp mass": "{1:.4f} [{0:.4f}, {2:.4f}]".format(*case["quantiles"]["chirp_mass"]),
             "Mpc": "{1:.0f} [{0:.0f}, {2:.0f}]".format(*case["quantiles"]["luminosity_distance"]),

@@ -193,7 +193,7 @@ def _hopeful_sources(
     for _ in range(_MAX_BATCHES):
         draws, noise_along = draw_sources(prior, cell, _BATCH, rng), rng.standard_normal(_BATCH)
         hoped = _ESTIMATE_MARGIN * estimated_snr(lab, cell, noise, draws) + noise_along
-        for row in np.flatnonzero(hoped >= floor_snr):
+        for row in np.flatnonzero(hoped >= floor_snr).tolist():
             yield row_of(draws, row), float(noise_along[row])
 
 

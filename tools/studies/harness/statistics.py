@@ -39,7 +39,7 @@ def ranks(samples: Mapping[str, Array], source: Mapping[str, float]) -> dict[str
     }
 
 
-def uniformity_p(values: Sequence[float]) -> float:
+def uniformity_p(values: Array) -> float:
     """Kolmogorov and Smirnov's test."""
     return float(scipy.stats.kstest(values, "uniform").pvalue)
 

@@ -38,7 +38,8 @@ def template_near(
     weights /= weights.sum()
     shapes = np.array(intrinsic_of(prior.sample(_TRIES, rng)))
     shapes[0] = truth.chirp_mass
-    shapes[1] = rng.uniform(*np.sort(prior.mass_ratio_bounds(truth.chirp_mass)), _TRIES)
+    low, high = np.sort(prior.mass_ratio_bounds(truth.chirp_mass))
+    shapes[1] = rng.uniform(low, high, _TRIES)
     error_rad = rng.uniform(-_OFF_TRACK_RAD, _OFF_TRACK_RAD)
     for attempt in range(4 * _TRIES):
         share = 0.5 ** (attempt // _TRIES)

@@ -1,0 +1,1 @@
+"""Timings of each stage beside its peer, for the bench command."""

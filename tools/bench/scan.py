@@ -1,0 +1,153 @@
+"""The scan beside PyCBC's batched matched filter, and its growth with the bank."""
+
+import json
+import math
+import subprocess
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import scipy.fft
+
+from ...core.conditioning import whitening_for
+from ...core.cutoffs import time_to_merger_s
+from ...core.inference.heterodyne import amplitude_at, phase_at, phasor
+from ...core.parameters import Intrinsic
+from ...core.priors import Prior
+from ...core.scan import Scanner
+from ...core.scan.filtering import Search, build_searches
+from ...core.simulation import noise_curve, whitened_snapshot
+from ...core.snapshot import SAMPLE_RATE_HZ, Snapshot
+from ...core.units import NS_PER_S, Array
+from .timing import DETECTORS, Bench, Row, row
+
+_END_GPS = 1_400_000_000
+_STRIDES_A_REPEAT = 5
+_SAMPLED_TEMPLATES = 48
+_LENGTH_STEP_S = 8
+_PEER = Path(__file__).with_name("pycbc_peer.py")
+_UNIT = "CPU ms a stride"
+
+
+def scan(bench: Bench) -> list[Row]:
+    snapshots = _noise(bench)
+    segmenter, searches = build_searches(bench.settings.prior, bench.settings.scan)
+    whole_s = _scanner_seconds(bench, bench.settings.prior, snapshots)
+    peer, each_s = _pycbc_seconds(bench, searches, snapshots[-1])
+    segments = [segmenter.segment(each, each.end_ns) for each in snapshots[1:]]
+
+    def compared(what: str, ours_s: float, counts: list[int], which: slice = slice(None)) -> Row:
+        theirs = (
+            each_s
+            if isinstance(each_s, str)
+            else 1e3 * len(DETECTORS) * float(each_s[which] @ counts[which])
+        )
+        return row(what, 1e3 * ours_s, _UNIT, peer, theirs) | {"templates": sum(counts[which])}
+
+    fine = [len(search.plan.bank.parameters) for search in searches]
+    coarse = [len(search.plan.bank.coarse) for search in searches]
+    rows = [
+        compared("whole scan; the peer filters the whole bank", whole_s, fine),
+        compared("whole scan; the peer filters only the coarse templates", whole_s, coarse),
+    ]
+    for place, search in enumerate(searches):
+        started = time.process_time()
+        for segment in segments:
+            search.run(segment)
+        own_s = (time.process_time() - started) / len(segments)
+        rows.append(
+            compared(f"to {search.plan.cutoff_hz:g} Hz", own_s, fine, slice(place, place + 1))
+        )
+    return rows
+
+
+def growth_with_templates(bench: Bench) -> list[Row]:
+    """The smaller bank is that of the heaviest binaries, with about a tenth of the templates."""
+    prior, snapshots, rows = bench.settings.prior, _noise(bench), []
+    masses = _templates(bench, prior)[:, 0]
+    heavy = round(float(np.quantile(masses, 0.9)), 3), prior.chirp_mass[1]
+    for each in (replace(prior, chirp_mass=heavy), prior):
+        what = f"scan, {len(_templates(bench, each)):,} templates"
+        rows.append(row(what, 1e3 * _scanner_seconds(bench, each, snapshots), _UNIT))
+    return rows
+
+
+def _templates(bench: Bench, prior: Prior) -> Array:
+    searches = build_searches(prior, bench.settings.scan)[1]
+    return np.concatenate([search.plan.bank.parameters for search in searches])
+
+
+def _noise(bench: Bench) -> list[Snapshot]:
+    """One second apart."""
+    settings, strides = bench.settings.conditioning, _STRIDES_A_REPEAT * bench.repeats + 1
+    whitenings = {name: whitening_for(noise_curve("O3", name), settings) for name in DETECTORS}
+    longer = replace(settings, window_s=settings.window_s + strides)
+    whole = whitened_snapshot(whitenings, None, _END_GPS, np.random.default_rng(0), longer)[0]
+    snapshots = []
+    for second in range(1, strides + 1):
+        part = slice(second * SAMPLE_RATE_HZ, (second + settings.window_s) * SAMPLE_RATE_HZ)
+        strains = (replace(s, samples=s.samples[part], valid=s.valid[part]) for s in whole.strains)
+        snapshots.append(Snapshot(whole.end_ns - (strides - second) * NS_PER_S, tuple(strains)))
+    return snapshots
+
+
+def _scanner_seconds(bench: Bench, prior: Prior, snapshots: list[Snapshot]) -> float:
+    scanner = Scanner(prior, bench.settings.scan)
+    scanner.process(snapshots[0])
+    started = time.process_time()
+    for snapshot in snapshots[1:]:
+        scanner.process(snapshot)
+    return (time.process_time() - started) / (len(snapshots) - 1)
+
+
+def _pycbc_seconds(
+    bench: Bench, searches: tuple[Search, ...], snapshot: Snapshot
+) -> tuple[str, Array | str]:
+    """The peer's name, and for each cutoff its cost a template and detector, or why it has none."""
+    if not bench.peers:
+        return "PyCBC", "not run"
+    arrays: dict[str, Array] = {}
+    for place, search in enumerate(searches):
+        arrays |= {f"{place} {name}": values for name, values in _sample(search, snapshot).items()}
+    path = bench.scratch / "templates.npz"
+    np.savez(path, allow_pickle=False, **arrays)
+    try:
+        # -P: the script's folder must not shadow anything that PyCBC imports.
+        words = [bench.peer_python, "-P", str(_PEER), str(path), str(bench.repeats)]
+        done = subprocess.run(words, capture_output=True, text=True, check=False)
+    except OSError as error:
+        return "PyCBC", f"{bench.peer_python}: {error.strerror}"
+    if done.returncode or not done.stdout.strip():
+        return "PyCBC", (done.stderr.strip() or f"exit status {done.returncode}").splitlines()[-1]
+    answer = json.loads(done.stdout.splitlines()[-1])
+    return answer["name"], np.array(answer["seconds"])
+
+
+def _sample(search: Search, snapshot: Snapshot) -> dict[str, Array]:
+    """Whitened templates spread evenly over the bank, each as short as it can be, and the data."""
+    plan, strain = search.plan, snapshot.strains[0]
+    rate_hz = 2 ** math.ceil(math.log2(2 * plan.cutoff_hz))
+    by_mass = plan.bank.parameters[np.argsort(plan.bank.parameters[:, 0])]
+    places = (np.arange(_SAMPLED_TEMPLATES) + 0.5) / _SAMPLED_TEMPLATES * len(by_mass)
+    arrays = {"rate_hz": np.array(rate_hz)}
+    for number, place in enumerate(places.astype(int)):
+        chirp = Intrinsic(*by_mass[place])
+        start_s, lead_s = (float(time_to_merger_s(f, chirp)) for f in (plan.low_hz, plan.cutoff_hz))
+        steps = scipy.fft.next_fast_len(
+            math.ceil((start_s - lead_s + 1) / _LENGTH_STEP_S), real=True
+        )
+        length_s = min(_LENGTH_STEP_S * steps, round(snapshot.duration_s))
+        frequencies_hz = np.arange(length_s * rate_hz // 2 + 1) / length_s
+        inside = (frequencies_hz >= plan.low_hz) & (frequencies_hz < plan.cutoff_hz)
+        band_hz, template = frequencies_hz[inside], np.zeros(len(inside), np.complex64)
+        gain = strain.whitening.response(length_s * SAMPLE_RATE_HZ)[: len(inside)][inside]
+        turn = phasor(-phase_at(chirp, band_hz) - 2 * np.pi * lead_s * band_hz)
+        whitened = amplitude_at(chirp, band_hz) * gain * turn
+        template[inside] = whitened / np.linalg.norm(whitened)
+        arrays[f"template {number}"] = template
+        if (key := f"data {length_s}") not in arrays:
+            arrays[key] = scipy.fft.rfft(strain.samples[-length_s * SAMPLE_RATE_HZ :])[
+                : len(inside)
+            ]
+    return arrays

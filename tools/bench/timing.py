@@ -1,0 +1,67 @@
+"""What every stage is given, how it is timed, and what it reports."""
+
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from ...configs import Settings
+
+Row = dict[str, Any]
+DETECTORS = ("H1", "L1", "V1")
+_PACKAGES = ("chirpwatch", "jax", "torch", "numpy", "lalsuite", "ligo.skymap")
+
+
+@dataclass(frozen=True, eq=False)
+class Bench:
+    settings: Settings
+    config: str | None
+    """Where the settings came from, for commands run as processes."""
+    environment: Mapping[str, str]
+    """The user's, without the limit of one thread that this process is under."""
+    scratch: Path
+    peers: bool
+    peer_python: str
+    repeats: int
+    stream_s: int
+
+
+def cpu_seconds(work: Callable[[], object], repeats: int) -> float:
+    """The median, after one call that compiles and fills caches."""
+    work()
+    times = []
+    for _ in range(repeats):
+        started = time.process_time()
+        work()
+        times.append(time.process_time() - started)
+    return statistics.median(times)
+
+
+def row(what: str, ours: float, unit: str, peer: str = "", theirs: float | str = "") -> Row:
+    """``theirs`` is the peer's cost in the same unit, or why there is none."""
+    own = {"what": what, "chirpwatch": float(ours), "unit": unit}
+    if not peer:
+        return own
+    if isinstance(theirs, str):
+        return own | {"peer": f"{peer}: missing ({theirs})"}
+    return own | {"peer": peer, "its figure": float(theirs), "ratio": float(theirs / ours)}
+
+
+def machine() -> Row:
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    models = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return {
+        "processor": models[0] if models else platform.machine(),
+        "cores": cores,
+        "memory, GB": os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 1e9,
+        "load at the start": os.getloadavg()[0],
+        "system": platform.platform(),
+        "Python": platform.python_version(),
+    } | {name: version(name) for name in _PACKAGES}

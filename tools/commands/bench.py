@@ -1,0 +1,93 @@
+"""``chirpwatch bench``: time each stage, beside its peer where it has one."""
+
+import argparse
+import importlib
+import os
+import sys
+import tempfile
+from dataclasses import asdict
+from pathlib import Path
+
+from ...core.errors import InputError
+from ..tables import Table
+
+FORMAT_VERSION = 1
+STAGES = {
+    "scan": ("scan.scan", "The scan beside PyCBC's batched matched filter"),
+    "likelihood": ("inference.likelihood", "Waveform and likelihood beside LAL"),
+    "posterior": ("inference.posterior", "Posterior and map beside BAYESTAR"),
+    "samples": ("inference.growth_with_samples", "Ten times the samples"),
+    "templates": ("scan.growth_with_templates", "Ten times the templates"),
+    "start": ("service.start", "Start-up"),
+    "daemon": ("service.daemon", "The whole daemon at full speed"),
+    "latency": ("service.latency", "From a block's arrival to the alert's acknowledgement"),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
+    parser.epilog = "stages:\n" + "\n".join(
+        f"  {name:12}{text}" for name, (_, text) in STAGES.items()
+    )
+    add = parser.add_argument
+    add("stages", nargs="*", metavar="STAGE", help="default: all")
+    add("--out", type=Path, metavar="DIR", help="also write bench.md and bench.json there")
+    add("--no-peers", action="store_true", help="time chirpwatch alone")
+    add("--peer-python", default=sys.executable, metavar="FILE", help="a Python that has PyCBC")
+    add("--repeats", type=int, default=3, metavar="N", help="of each timing; default 3")
+    add("--seconds", type=int, default=100, metavar="S", help="of strain in a replay; default 100")
+    add("--config", metavar="FILE", help="a TOML file, or the name of a preset")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    _check(arguments)
+    environment = dict(os.environ)
+    from ...stream.threads import limit_threads
+
+    limit_threads(1)
+    from ...configs import load_settings
+    from ...stream.results import prepare_output
+    from ..bench.timing import Bench, machine
+
+    settings = load_settings(arguments.config)
+    if arguments.out:
+        prepare_output(arguments.out)
+    tables = [Table("Machine", [machine()])]
+    print(tables[0].markdown(), flush=True)
+    with tempfile.TemporaryDirectory(prefix="chirpwatch-bench-") as scratch:
+        bench = Bench(
+            settings,
+            arguments.config,
+            environment,
+            Path(scratch),
+            not arguments.no_peers,
+            arguments.peer_python,
+            arguments.repeats,
+            arguments.seconds,
+        )
+        for stage in dict.fromkeys(arguments.stages or STAGES):
+            (module, function), title = STAGES[stage][0].split("."), STAGES[stage][1]
+            measure = getattr(importlib.import_module(f"..bench.{module}", __package__), function)
+            tables.append(Table(title, measure(bench)))
+            print(tables[-1].markdown(), flush=True)
+            if arguments.out:
+                _write(arguments.out, tables)
+
+
+def _check(arguments: argparse.Namespace) -> None:
+    if unknown := [stage for stage in arguments.stages if stage not in STAGES]:
+        raise InputError(f"unknown stage {unknown[0]!r}: use {', '.join(STAGES)}")
+    for name, low, high in (("repeats", 1, 100), ("seconds", 10, 3600)):
+        if not low <= getattr(arguments, name) <= high:
+            raise InputError(
+                f"--{name} must be from {low} to {high}, got {getattr(arguments, name)}"
+            )
+
+
+def _write(out: Path, tables: list[Table]) -> None:
+    from ...stream.durable import write_file
+    from ...stream.results import json_bytes
+
+    content = {"format_version": FORMAT_VERSION, "tables": [asdict(table) for table in tables]}
+    write_file(out / "bench.json", json_bytes(content))
+    write_file(out / "bench.md", "\n".join(table.markdown() for table in tables).encode())
