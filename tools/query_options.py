@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -33,6 +34,7 @@ def add_query_options(parser: argparse.ArgumentParser) -> None:
 def analysis_from(arguments: argparse.Namespace) -> Analysis | None:
     """Run the analysis that the options ask for; say so if there is no candidate."""
     from ..stream.files import open_archive, parse_time
+    from ..stream.monitor.logs import configure_logging
     from ..stream.results import prepare_output
     from ..stream.threads import limit_threads
     from .analysis import Query, start_analysis, with_choices
@@ -55,6 +57,7 @@ def analysis_from(arguments: argparse.Namespace) -> Analysis | None:
     )
     archive, spectra = open_archive(arguments.files), spectra_from(settings)
     prepare_output(arguments.out)
+    configure_logging(settings.daemon.log_format, logging.WARNING)
     limit_threads(settings.daemon.inference_threads)
     analysis = start_analysis(archive, replace(settings, inference=inference), spectra, query)
     if analysis is None:

@@ -16,7 +16,7 @@ from .reference import find_reference
 from .rehearsal import rehearsal
 from .result import InferenceSettings, Posterior, ProposalName, Request
 from .sampler import Draws, EventSampler, IntrinsicDraws
-from .summary import describe, shortfalls
+from .summary import describe, is_weak, shortfalls
 from .weights import effective_count
 
 _PILOT = 4096
@@ -26,6 +26,8 @@ _POOR_ROUGH_EFFICIENCY = 0.25
 _POOR_EFFICIENCY = 0.08
 _MAX_ROUGH_REFITS = 12
 _MAX_REFITS = 3
+_WEAK_LIMIT = 8 * _PILOT
+"""Draws spent on a peak no higher than noise makes. More would not make its result sound."""
 
 
 @dataclass
@@ -126,7 +128,8 @@ class Engine:
         refits_left = _MAX_REFITS if self._adapt else 0
         draws = sampler.weigh(pilot)
         while (effective := effective_count(draws.log_weights)) < wanted:
-            allowed = self.settings.max_samples - attempt.discarded - draws.count
+            limit = min(self.settings.max_samples, _WEAK_LIMIT if is_weak(draws) else np.inf)
+            allowed = limit - attempt.discarded - draws.count
             if allowed <= 0 or time.perf_counter() > deadline:
                 break
             efficiency = effective / draws.count

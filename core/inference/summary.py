@@ -58,6 +58,10 @@ def describe(draws: Draws, full: Heterodyned, sky_map: SkyMap, **details: Any) -
     )
 
 
+def is_weak(draws: Draws) -> bool:
+    return bool(draws.samples["log_likelihood"].max() < _WEAK_SNR**2 / 2)
+
+
 def shortfalls(draws: Draws, prior: Prior, settings: InferenceSettings) -> list[str]:
     lines = []
     effective = effective_count(draws.log_weights)
@@ -65,7 +69,7 @@ def shortfalls(draws: Draws, prior: Prior, settings: InferenceSettings) -> list[
         lines.append(
             f"only {effective:.0f} of the {settings.effective_samples} effective samples asked for"
         )
-    if draws.samples["log_likelihood"].max() < _WEAK_SNR**2 / 2:
+    if is_weak(draws):
         lines.append(
             f"SNR under {_WEAK_SNR}: the result describes this peak alone, and noise makes others"
         )
