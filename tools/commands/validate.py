@@ -36,6 +36,7 @@ STUDIES = {
         "a source like GW170817 as it nears merger", 20, (60.0, 45.0, 30.0, 20.0, 10.0, 5.0, 0.0)
     ),
     "scan": _Defaults("the share of the SNR that the scan keeps", 200),
+    "significance": _Defaults("false alarms and detections in Gaussian noise", 2, noise=("O3",)),
     "gw170817": _Defaults("beside the LVK's results", 1, data="long/, psd/ and reference/"),
     "gw190425": _Defaults("a source like it in real noise", 5, data="folders of L1 and V1 strain"),
 }
@@ -44,7 +45,7 @@ STUDIES = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
     parser.epilog = "studies, with their default counts:\n" + "\n".join(
-        f"  {name:12}{study.count:4}  {study.summary}" for name, study in STUDIES.items()
+        f"  {name:13}{study.count:4}  {study.summary}" for name, study in STUDIES.items()
     )
     add = parser.add_argument
     add("study", choices=STUDIES, metavar="STUDY")

@@ -29,7 +29,7 @@ from .templates import template_near
 
 END_GPS = 1_400_000_000
 _FIT_GAIN = 28.0
-"""The most SNR^2 that fitting is taken to add to the true waveform's; about 9 is usual."""
+"""The most SNR^2 that fitting is taken to add to the true waveform's; about 8 is usual."""
 _LUCKIEST_NOISE = 4.5
 _ESTIMATE_MARGIN = 1.01
 """The leading-order amplitude is already 1% to 5% above LAL's."""
