@@ -31,6 +31,7 @@ from .wire.limits import Refusal
 from .workers.jobs import Workers
 
 log = structlog.get_logger()
+_PAUSE_S = 5.0
 _SHUTDOWN_S = 8.0
 _LAST_DELIVERY_S = 60.0
 
@@ -60,6 +61,8 @@ class Daemon(Node):
             if self._follower.has_room and (step := self._intake.step()) is not None:
                 self._advance(step)
                 continue
+            if self._has_paused():
+                self._add_last_tick()
             if self._owes_nothing():
                 self._scanning.save()
             self._wake.wait(IDLE_S)
@@ -122,7 +125,7 @@ class Daemon(Node):
         self._step, follower, live = step, self._follower, not self._options.lossless
         self._scanning.buffer(step)
         self.watch.metrics.lag.set(lag_s := self._intake.lag_s)
-        follower.newest_gps = step.end_ns / NS_PER_S + lag_s
+        follower.note_newest(step.end_ns / NS_PER_S + lag_s)
         # Live, a warning that is due goes to the worker first and the scan runs beside it.
         urgent = live and self._workers.idle and follower.tracker.wants_warning(step.end_ns)
         is_stride = step.end_ns % NS_PER_S == 0
@@ -145,9 +148,22 @@ class Daemon(Node):
     def _at_end_of_data(self) -> bool:
         return self.end_of_data_ns is not None and (self.consumed_ns or 0) >= self.end_of_data_ns
 
+    def _has_paused(self) -> bool:
+        if self._step is None or self._options.lossless:
+            return False
+        pause_s = _PAUSE_S + self._settings.source.late_timeout_s
+        return self._intake.heard_until_s > self._step.arrived_s + pause_s
+
+    def _add_last_tick(self) -> None:
+        """So that a merger just before the end of the data does not wait for more."""
+        step, self._step = self._step, None
+        if step is not None and (tick := self._scanning.tick(step)) is not None:
+            if step.end_ns % NS_PER_S:
+                tick = self._scanning.scan(tick)
+            self._follower.add(replace(tick, triggers=tick.triggers or (), last=True))
+
     def _finish_everything(self) -> None:
-        if self._step is not None and (tick := self._scanning.tick(self._step)) is not None:
-            self._follower.add(replace(self._scanning.scan(tick), last=True))
+        self._add_last_tick()
         while not self._stopping and not self._follower.finished:
             self._wake.wait(IDLE_S)
             self._wake.clear()

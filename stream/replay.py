@@ -29,7 +29,9 @@ from .wire.limits import TICK_NS
 RUN = "run.json"
 _LEAD_BLOCKS = 4
 """How far a paced producer runs ahead. The embedded broker keeps only 5 MiB a topic."""
-_STALL_S = 900.0
+_STALL_S = 120.0
+_PACED_STALL_S = 3600.0
+"""Long, because a paced daemon waits for its inferences, however thorough they are set to be."""
 
 
 @dataclass(frozen=True)
@@ -158,7 +160,7 @@ class _Feeder:
             if self._daemon.consumed_ns != progress[0]:
                 progress = (self._daemon.consumed_ns, time.monotonic())
                 self._report()
-            elif time.monotonic() - progress[1] > _STALL_S:
+            elif time.monotonic() - progress[1] > (_STALL_S if self._speed else _PACED_STALL_S):
                 raise RuntimeError("the daemon has stopped consuming strain")
         self._report()
 

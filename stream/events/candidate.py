@@ -25,7 +25,7 @@ class Tick:
     triggers: tuple[Trigger, ...] | None = None
     """None if this moment has not been scanned."""
     last: bool = False
-    """No more data will come."""
+    """The stream has ended here, or has paused for long."""
 
 
 class Counterpart(NamedTuple):

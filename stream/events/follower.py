@@ -14,6 +14,8 @@ from .candidate import Tick, Update
 from .tracker import Tracker
 
 _LOOKAHEAD = 32
+_SLOWEST_WARNING_S = 3.0
+"""Caps the estimate, so that one stalled job does not silence the next event's warnings."""
 
 
 class Follower:
@@ -31,8 +33,7 @@ class Follower:
         self._begun_s: dict[str, float] = {}
         self._warning_s: deque[float] = deque(maxlen=3)
         self._caught_up = True
-        self.newest_gps = 0.0
-        """The newest data known to exist, scanned or not."""
+        self._newest_gps = self._newest_s = 0.0
 
     @property
     def has_room(self) -> bool:
@@ -41,6 +42,10 @@ class Follower:
     @property
     def finished(self) -> bool:
         return self._caught_up and not self._ticks and not self.tracker.jobs_in_flight
+
+    def note_newest(self, end_gps: float) -> None:
+        """Data up to here are known to exist, whether or not they have been scanned."""
+        self._newest_gps, self._newest_s = end_gps, time.monotonic()
 
     def add(self, tick: Tick) -> None:
         self._ticks.append(tick)
@@ -72,7 +77,8 @@ class Follower:
     def _dispatch(self) -> bool:
         self._caught_up = self._workers.idle
         # A warning that would come out after the merger only delays the full signal's alert.
-        in_time_gps = self.newest_gps + min(self._warning_s, default=0.0)
+        expected_s = min([*self._warning_s, _SLOWEST_WARNING_S]) if self._warning_s else 0.0
+        in_time_gps = self._newest_gps + min(time.monotonic() - self._newest_s, 1.0) + expected_s
         job = (
             self.tracker.next_job(0 if self._lossless else in_time_gps) if self._caught_up else None
         )

@@ -25,6 +25,7 @@ log = structlog.get_logger()
 KEPT_EVENTS = 16
 """Published events whose last snapshot stays in memory, to test counterparts against."""
 _KEPT_CANDIDATE_S = 200.0
+_LONGEST_CHIRP_S = 3600.0
 _HELD_PAST_MERGER_S = 4.0
 _MAX_ATTEMPTS = 3
 _MAX_COUNTERPARTS = 32
@@ -88,7 +89,8 @@ class Tracker:
         self._followed = [
             each
             for each in self._followed
-            if each in events or abs(end_gps - each.candidate.merger_time_gps) < _KEPT_CANDIDATE_S
+            if each in events
+            or -_LONGEST_CHIRP_S < end_gps - each.candidate.merger_time_gps < _KEPT_CANDIDATE_S
         ]
 
     def wants_warning(self, end_ns: int) -> bool:
@@ -134,7 +136,7 @@ class Tracker:
             assert each.tick is not None
             each.candidate.injected |= each.tick.injected and each.candidate.stage == "following"
             purpose = schedule.due(each.candidate, each.tick, self._settings)
-            timely = each.candidate.merger_time_gps > warnings_from_gps or each.tick.last
+            timely = each.candidate.merger_time_gps > warnings_from_gps
             if purpose == "final" or (purpose == "early" and timely):
                 return self._begin(each, each.tick, purpose)
         for each in free:

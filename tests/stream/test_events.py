@@ -76,6 +76,16 @@ def test_mergers_that_overlap_in_time_are_two_events():
     assert len({update.event_id for update in updates}) == 2 and "RETRACTION" not in kinds(updates)
 
 
+def test_an_early_trigger_of_another_mass_is_not_taken_for_a_known_merger():
+    first, second = Merger(T0), Merger(T0 + 0.9, chirp_mass=1.5)
+    tracker = Tracker(SETTINGS, lossless=True)
+    follow([first], range(-32, -25), tracker)
+    tick, scanner = tick_at(-19), Scanner([second], SETTINGS)
+    scanner.now_gps = T0 - 22
+    tracker.observe(replace(tick, triggers=tuple(scanner.process(tick.snapshot))))
+    assert tracker.next_job().request.guesses == (second.guess,)
+
+
 def test_a_signal_that_stops_is_retracted_before_its_merger():
     updates = follow([Merger(T0, snr=18, stops_s=20)])
     assert set(kinds(updates[:-1])) == {"EARLYWARNING"} and kinds(updates)[-1] == "RETRACTION"

@@ -16,6 +16,7 @@ import rig
 from chirpwatch.stream import durable
 from chirpwatch.stream.kafka import StrainProducer
 from chirpwatch.stream.kafka.clients import make_producer, produce
+from chirpwatch.stream.wire.cutting import part_of
 from chirpwatch.stream.wire.message import Message
 from stand_ins import Merger
 
@@ -101,6 +102,15 @@ def test_a_full_disk_stops_no_alert_and_loses_no_folder(broker, prefix, tmp_path
             assert rig.kinds(tmp_path) == [] and daemon.watch.metrics.value("disk_errors_total")
         rig.wait_until(lambda: not daemon.unpublished)
         assert len(assert_one_whole_event(tmp_path)) == len(heard)
+
+
+def test_a_live_stream_that_stops_just_after_the_merger(broker, prefix, tmp_path):
+    settings = rig.settings_for(broker, prefix, tmp_path)
+    producer = StrainProducer(broker, settings.source)
+    with rig.running(settings, rig.options_for([MERGER])) as daemon:
+        rig.feed(producer, daemon, range(34, 40))
+        producer.send(part_of(b, b.start_ns, b.start_ns + 625_000_000) for b in rig.second(40))
+        assert assert_one_whole_event(tmp_path)[-1]["data_end"] == rig.START_GPS + 40.625
 
 
 def has_final(messages):
