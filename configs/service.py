@@ -139,7 +139,7 @@ class FollowSettings:
     min_log_bayes_factor: float = 5.0
     significant_far_hz: float = 1 / (30 * SECONDS_PER_DAY)
     low_significance_far_hz: float = 2 / SECONDS_PER_DAY
-    cutoffs_before_merger_s: tuple[float, ...] = (7.0, 5.0, 3.0)
+    cutoffs_before_merger_s: tuple[float, ...] = (7.0, 5.0, 2.9)
     """Besides the scan's. Each is met by the first data that come this close to the merger."""
     retraction_sigma: float = 3.5
     """By how much the SNR must fall short of its forecast for a retraction."""

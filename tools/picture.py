@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from ..core.inference.result import SkyMap
 from ..stream.monitor.sky import credible_level
 
-_SHADES = {"levels": [0, 0.5, 0.9], "colors": ["#b3261e", "#f2a65a"]}
-_TRUTH = {"marker": "+", "color": "#12355b", "markersize": 9, "linestyle": ""}
+_SHADES: dict[str, Any] = {"levels": [0, 0.5, 0.9], "colors": ["#b3261e", "#f2a65a"]}
+_TRUTH: dict[str, Any] = {"marker": "+", "color": "#12355b", "markersize": 9, "linestyle": ""}
 _COLUMNS = 3
 _MOST_PANELS = 12
 
@@ -62,7 +62,7 @@ def _draw_whole_sky(axes: Axes, sky_map: SkyMap, truth: tuple[float, float] | No
     x, dec = np.meshgrid(np.linspace(-np.pi, np.pi, 600), np.linspace(-1.57, 1.57, 300))
     axes.contourf(x, dec, credible_level(sky_map, np.pi - x, dec), **_SHADES)
     if truth is not None:
-        axes.plot(np.pi - truth[0], truth[1], **_TRUTH)  # type: ignore[arg-type]
+        axes.plot(np.pi - truth[0], truth[1], **_TRUTH)
     axes.set_xticks(np.radians([-90, 0, 90]), ["18h", "12h", "6h"], fontsize=7, color="gray")
     axes.set_yticks(np.radians([-60, -30, 0, 30, 60]), [])
     axes.grid(alpha=0.3)
@@ -80,7 +80,7 @@ def _draw_close_up(axes: Axes, sky_map: SkyMap, truth: tuple[float, float] | Non
     axes.contourf(ra, dec, credible_level(sky_map, np.radians(ra), np.radians(dec)), **_SHADES)
     if truth is not None:
         true_ra = ra_0 + (np.degrees(truth[0]) - ra_0 + 180) % 360 - 180
-        axes.plot(true_ra, np.degrees(truth[1]), **_TRUTH)  # type: ignore[arg-type]
+        axes.plot(true_ra, np.degrees(truth[1]), **_TRUTH)
     axes.set(xlim=(ra.max(), ra.min()), ylim=(dec.min(), dec.max()), aspect=stretch)
     axes.set(xlabel="right ascension (deg)", ylabel="declination (deg)")
     axes.grid(alpha=0.3)

@@ -82,7 +82,7 @@ def coinc_xml(snapshot: Snapshot, posterior: Posterior, far_hz: float) -> bytes:
         "description": "sngl_inspiral<-->sngl_inspiral coincidences",
     }
     slide = {"process_id": 0, "time_slide_id": 0, "offset": 0.0}
-    tables = {
+    tables: dict[Any, Any] = {
         lsctables.ProcessTable: [{"program": "chirpwatch", "process_id": 0, "ifos": ifos}],
         lsctables.TimeSlideTable: [slide | {"instrument": name} for name in filtered],
         lsctables.CoincDefTable: [definition | {"coinc_def_id": 0, "search_coinc_type": 0}],

@@ -149,7 +149,8 @@ class Tracker:
         followed, candidate = task.followed, task.followed.candidate
         followed.busy = False
         if answer.posterior is None:
-            return self._note_failure(task, answer)
+            self._note_failure(task, answer)
+            return None
         if isinstance(task.purpose, Counterpart):
             return self._answer_counterpart(task, task.purpose, answer.posterior)
 

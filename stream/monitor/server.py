@@ -32,6 +32,7 @@ _PAGES = {
 }
 _SKY_PATH = re.compile(r"/sky/([A-Za-z0-9]+)/([0-9]{1,6})\.png")
 _SKY_SHAPE = (320, 640)
+_TOO_FEW_PIXELS = 60
 _SKY_COLOURS = np.array([[179, 38, 30, 255], [242, 166, 90, 255], [128, 140, 160, 40]], np.uint8)
 
 
@@ -60,7 +61,7 @@ class _Server(ThreadingHTTPServer):
         self.address_family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
         super().__init__((settings.host, settings.port), _Handler)
         self.watch = watch
-        self.is_private = ipaddress.ip_address(self.server_address[0]).is_loopback
+        self.is_private = ipaddress.ip_address(str(self.server_address[0])).is_loopback
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         log.debug("a web request failed", exc_info=True)
@@ -116,8 +117,10 @@ def _sky_png(sky_map: SkyMap) -> bytes:
     angle = np.arcsin(y[inside])
     dec = np.arcsin((2 * angle + np.sin(2 * angle)) / np.pi)
     level = credible_level(sky_map, np.pi * (1 - x[inside] / np.cos(angle)), dec)
-    # A region smaller than a pixel still shows, as the likeliest pixel.
-    level[np.argmin(level)] = 0
+    if np.count_nonzero(level < 0.9) < _TOO_FEW_PIXELS:
+        peak = np.argmin(level)
+        away = np.hypot(2 * (x[inside] - x[inside][peak]), y[inside] - y[inside][peak])
+        level[np.abs(away - 0.12) < 0.008] = 0  # a ring, to show where to look
     image = np.zeros((rows, columns, 4), np.uint8)
     image[inside] = _SKY_COLOURS[np.searchsorted([0.5, 0.9], level)]
     buffer = io.BytesIO()

@@ -42,7 +42,8 @@ class _Shares:
         self.loudest_snr: dict[float, float] = {}
 
     def process(self, snapshot: Snapshot) -> list[Trigger]:
-        found, self.loudest_snr = [], {}
+        found: list[Trigger] = []
+        self.loudest_snr = {}
         for share in self._seat.mine:
             scanner = self._scanners[share]
             triggers = tuple(scanner.process(snapshot))

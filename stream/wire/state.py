@@ -44,7 +44,7 @@ def state_of(block: StrainBlock, channel: Channel) -> Array:
     words = np.full(len(block.strain) // per_tick, channel.ready_bits or 0, dtype=np.uint32)
     words |= np.uint32(channel.no_injection_bits)
     if block.injected is not None:
-        words[block.injected.reshape(-1, per_tick).any(axis=1)] = channel.ready_bits
+        words[block.injected.reshape(-1, per_tick).any(axis=1)] = channel.ready_bits or 0
     if block.usable is not None:
         words[~block.usable.reshape(-1, per_tick).all(axis=1)] = channel.no_injection_bits
     return words
