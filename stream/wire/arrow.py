@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from ...configs.service import Channel, SourceSettings
 from ...core.blocks import StrainBlock
-from ...core.units import Array
+from ...core.units import NS_PER_S, Array
 from . import limits
 from .limits import TICK_NS, TICKS_PER_S, Refusal
 from .message import Message
@@ -17,7 +17,10 @@ from .state import ABSENT, state_of, state_words, with_state
 
 RATE_HEADER = "sample_rate_hz"
 _MAX_WAITING = 8192
-"""Blocks that wait for their state vector, and ticks of state that wait for their block."""
+"""Blocks that wait for their state vector."""
+_MAX_STATE_TICKS = 65_536
+_STATE_KEPT_NS = 64 * NS_PER_S
+"""After its use, for a block that is sent twice."""
 
 
 def encode(block: StrainBlock, channel: Channel) -> list[Message]:
@@ -89,6 +92,8 @@ class ArrowDecoder:
                 if ABSENT in words and channel.state == "optional":
                     self._stateless.add(detector)
                 blocks.append(with_state(block, np.array(words), channel))
+                for used_ns in range(block.start_ns, block.end_ns, TICK_NS):
+                    self._words[detector].pop(used_ns - _STATE_KEPT_NS, None)
         return blocks
 
     def _state_for(self, block: StrainBlock) -> list[int]:
@@ -101,7 +106,7 @@ class ArrowDecoder:
         words[_missing(values)] = ABSENT
         known = self._words[detector]
         known.update({time_ns + i * TICK_NS: word for i, word in enumerate(words.tolist())})
-        while len(known) > 8 * _MAX_WAITING:
+        while len(known) > _MAX_STATE_TICKS:
             del known[next(iter(known))]
         self._stateless.discard(detector)
 
