@@ -4,6 +4,7 @@ import json
 import math
 import queue
 import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -81,16 +82,19 @@ class Requests:
         self._reader = TopicReader(broker, [counterpart_topic], history_s=0, fetch_wait_ms=200)
         self._thread = threading.Thread(target=self._hear_counterparts, daemon=True)
         self._thread.start()
-        if self._client is not None:
-            threading.Thread(target=self._hear_outside, args=[outside.topics], daemon=True).start()
+        self._guest = threading.Thread(target=self._hear_outside, args=[outside], daemon=True)
+        self._guest.start()
 
     def take(self) -> list[Counterpart | OutsideTrigger]:
         return [self._waiting.get() for _ in range(self._waiting.qsize())]
 
     def close(self) -> None:
         self._closing.set()
-        if self._client is not None:
+        # igwn-alert misses a stop while it connects, and may never close during an outage.
+        give_up_at_s = time.monotonic() + _RECONNECT_S
+        while self._client and self._guest.is_alive() and time.monotonic() < give_up_at_s:
             self._client.stop()
+            self._guest.join(0.1)
         self._thread.join()
         self._reader.close()
 
@@ -99,11 +103,12 @@ class Requests:
             for message in self._reader.poll(0.1):
                 self._accept(parse_counterpart, message.value)
 
-    def _hear_outside(self, topics: tuple[str, ...]) -> None:
+    def _hear_outside(self, outside: OutsideSettings) -> None:
         while self._client is not None and not self._closing.is_set():
             try:
                 self._client.listen(
-                    lambda topic, payload: self._accept(parse_outside, payload), list(topics)
+                    lambda topic, payload: self._accept(parse_outside, payload),
+                    list(outside.topics),
                 )
             except Exception as error:  # another's server must not end this one
                 log.warning("igwn-alert failed; reconnecting", cause=type(error).__name__)

@@ -174,6 +174,7 @@ def test_a_broker_outage_of_20_s_loses_no_alert(prefix, tmp_path):
             rig.feed(producer, daemon, range(29, 43))
             written = assert_one_whole_event(tmp_path)
             heard = rig.read_topic(settings, f"{prefix}.json", has_final)
+            switch(False)  # and it can still be stopped
     assert [int(message.headers["sequence"]) for message in heard] == [
         s["sequence"] for s in written
     ]
