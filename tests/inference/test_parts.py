@@ -1,0 +1,153 @@
+"""The transforms and proposals, each against the distribution that it claims."""
+
+import lal
+import numpy as np
+import pytest
+from chirpwatch.core.cosmology import redshift
+from chirpwatch.core.detectors import DETECTOR_NAMES, response, sidereal_angle
+from chirpwatch.core.equation_of_state import from_lal
+from chirpwatch.core.inference.extrinsic.amplitude import draw_distance, draw_phase
+from chirpwatch.core.inference.extrinsic.pixels import refined_tiling, tiling_around
+from chirpwatch.core.inference.intrinsic.chirp import N_BINS, bin_starts
+from chirpwatch.core.inference.intrinsic.coordinates import intrinsic_at, ranges_near
+from chirpwatch.core.inference.intrinsic.proposals import DEFENSIVE, Mixture, fit_mixture
+from chirpwatch.core.inference.weights import effective_count, normalised, resample
+from chirpwatch.core.jax_setup import jax
+from chirpwatch.core.priors import Prior, intrinsic_of
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate, special, stats
+
+angles = st.floats(0, 6.28)
+latitudes = st.floats(-1.57, 1.57)
+
+
+@given(st.sampled_from(DETECTOR_NAMES), angles, latitudes, angles, st.floats(1e9, 1.5e9))
+def test_response_is_lals(detector, ra, dec, psi, time_gps):
+    pattern, delay_s = response(detector, ra - sidereal_angle(time_gps), dec)
+    known = lal.cached_detector_by_prefix[detector]
+    gmst = lal.GreenwichMeanSiderealTime(time_gps)
+    expected = complex(*lal.ComputeDetAMResponse(known.response, ra, dec, psi, gmst))
+    assert pattern * np.exp(-2j * psi) == pytest.approx(expected, abs=1e-6)
+    expected_s = lal.TimeDelayFromEarthCenter(known.location, ra, dec, time_gps)
+    assert delay_s == pytest.approx(expected_s, abs=1e-9)
+
+
+def test_mass_density_is_that_of_the_draws():
+    prior, rng = Prior(), np.random.default_rng(0)
+    chirp_mass, ratio = rng.uniform(0.9, 2.3, 400_000), rng.uniform(0.2, 1, 400_000)
+    density = np.exp(prior.log_mass_density(chirp_mass, ratio)) * 1.4 * 0.8
+    drawn = prior.sample(100_000, rng)
+    assert density.mean() == pytest.approx(1, abs=0.01)
+    assert np.mean(density * ratio) == pytest.approx(drawn["mass_ratio"].mean(), abs=0.006)
+
+
+def test_unit_normals_give_the_prior_on_spins_and_tides():
+    prior, rng = Prior(), np.random.default_rng(1)
+    shapes = rng.standard_normal((20_000, 5))
+    mapped = jax.jit(intrinsic_at)(shapes, 1.4, ranges_near(prior, 1.4, 0.0))
+    drawn = intrinsic_of(prior.sample(20_000, rng))
+    for name in ("chi_1", "chi_2", "lambda_1", "lambda_2"):
+        assert stats.ks_2samp(getattr(mapped, name), getattr(drawn, name)).pvalue > 1e-3, name
+    correlations = np.corrcoef([*mapped[1:], np.abs(mapped.chi_1), np.abs(mapped.chi_2)])
+    assert np.abs(correlations - np.eye(7)).max() < 0.03
+
+
+@given(st.integers(N_BINS, 3000), st.integers(0, 100), st.floats(0, 0.99))
+def test_bins_are_never_empty(count, seed, silent_share):
+    rng = np.random.default_rng(seed)
+    weights = rng.exponential(size=count) ** 8 * (rng.random(count) > silent_share)
+    weights[-1] = 1
+    starts = bin_starts(np.linspace(23, 1000, count), weights)
+    assert starts[0] == 0
+    assert (np.diff([*starts, count]) > 0).all()
+
+
+@pytest.mark.parametrize(("snr", "sigma_mpc"), [(8, 900), (30, 900), (12, 9000), (20, 15)])
+def test_distance_and_phase_integrate_the_likelihood(snr, sigma_mpc):
+    rng, ones = np.random.default_rng(2), np.ones(20_000)
+    distance, by_distance = draw_distance(snr * ones, sigma_mpc * ones, (1, 500), rng)
+    overlap = snr * sigma_mpc / distance * np.exp(0.7j)
+    phase, by_phase, _ = draw_phase(overlap, rng)
+    log_likelihood = np.real(overlap * np.exp(-2j * phase)) - (sigma_mpc / distance) ** 2 / 2
+    weights = np.exp(by_distance + by_phase + log_likelihood - snr**2 / 2)
+
+    grid = np.geomspace(1, 500, 200_001)
+    x = sigma_mpc / grid
+    integrand = 3 * grid**2 / 500**3 * special.i0e(snr * x) * np.exp(-((x - snr) ** 2) / 2)
+    assert weights.mean() == pytest.approx(integrate.trapezoid(integrand, grid), rel=0.01)
+    assert effective_count(np.log(weights + 1e-300)) > 0.9 * len(ones)
+
+
+def ring(width_rad):
+    def log_density(longitude, latitude):
+        along = 0.8 * np.cos(latitude) * np.cos(longitude - 1) + 0.6 * np.sin(latitude)
+        return stats.norm.logpdf(along, 0.3, width_rad) - np.log(2 * np.pi)
+
+    return log_density
+
+
+def test_tiling_follows_all_of_a_ring_far_thinner_than_its_first_pixels():
+    tiling, _ = refined_tiling(ring(0.004))
+    coarse, rng = tiling[tiling.order < 7], np.random.default_rng(0)
+    anywhere = [coarse.positions(*rng.random((2, len(coarse.index)))) for _ in range(20)]
+    assert np.mean([np.exp(ring(0.004)(*each)) @ coarse.area_sr for each in anywhere]) < 1e-3
+
+
+@pytest.mark.parametrize("width_rad", [0.2, 0.02, 0.008])
+def test_tiling_integrates_a_ring(width_rad):
+    tiling, values = refined_tiling(ring(width_rad))
+    assert tiling.area_sr.sum() == pytest.approx(4 * np.pi)
+    assert len(set(tiling.uniq)) == len(values) <= 14_592
+    assert np.exp(values) @ tiling.area_sr == pytest.approx(1, abs=0.02)
+
+
+@given(angles, latitudes)
+def test_a_point_is_in_its_pixel(longitude, latitude):
+    tiling, holder = tiling_around(longitude, latitude)
+    found = [angle[holder] for angle in tiling.positions()]
+    assert tiling.area_sr.sum() == pytest.approx(4 * np.pi)
+    assert abs(found[1] - latitude) < 1e-3
+    assert abs(np.sin((found[0] - longitude) / 2)) * np.cos(latitude) < 1e-3
+
+
+def test_refitting_finds_a_narrow_target_and_its_density_is_normalised():
+    rng = np.random.default_rng(3)
+    target = stats.multivariate_normal([1, 0.5, -1, 0, -2.5, 0], [1, 0.01, 0.04, 1, 0.01, 1])
+    proposal = DEFENSIVE
+    for _ in range(6):
+        points, log_density = proposal.draw(4000, rng)
+        fitted = fit_mixture(points, target.logpdf(points) - log_density, rng)
+        proposal = Mixture([fitted, DEFENSIVE], [0.97, 0.03])
+    points, log_density = proposal.draw(20_000, rng)
+    assert log_density == pytest.approx(proposal.log_density(points))
+    log_weights = target.logpdf(points) - log_density
+    assert effective_count(log_weights) > 10_000
+    assert np.exp(log_weights).mean() == pytest.approx(1, abs=0.02)
+
+
+@given(st.lists(st.floats(0, 1), min_size=1, max_size=30), st.integers(1, 200))
+def test_resampling_is_within_one_of_the_expected_counts(weights, count):
+    weights = np.array([*weights, 0.1, 0.0])
+    counts = np.bincount(resample(weights, count, np.random.default_rng(0)), minlength=len(weights))
+    assert np.abs(counts - count * weights / weights.sum()).max() < 1 + 1e-9
+    assert counts[-1] == 0
+
+
+def test_a_nan_weight_is_an_error():
+    with pytest.raises(FloatingPointError):
+        normalised(np.array([0.0, np.nan]))
+
+
+def test_redshift_is_astropys():
+    from astropy.cosmology import Planck15
+
+    z = np.array([0.002, 0.01, 0.1, 1.0])
+    assert redshift(Planck15.luminosity_distance(z).value) == pytest.approx(z, rel=5e-4)
+
+
+def test_lal_equation_of_state_matches_a_published_table(real_data):
+    masses, lambdas = np.loadtxt(real_data / "eos" / "APR4_EPP_mass_lambda.txt").T
+    usual = (masses > 1) & (masses < 2)
+    matter = from_lal("APR4_EPP")
+    assert matter.deformability(masses[usual]) == pytest.approx(lambdas[usual], rel=0.02)
