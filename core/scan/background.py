@@ -20,7 +20,7 @@ _TAIL_SLOPE = 1.0
 
 _MODEL_RATE_HZ = 20.0
 """The model's rate at rank zero, for a signal 1 Hz wide. It falls as the root of the bandwidth, and
-lies about three times above what Gaussian noise gives."""
+lies two to five times above what Gaussian noise gives in three detectors."""
 
 COLD_START_S = 300.0
 """Until this much data have been seen, no rate below the model's is claimed."""
@@ -64,11 +64,13 @@ class Background:
             return 0.0, False
         if at_least[own] >= _COUNTABLE:
             return float(at_least[own] / self.seconds[1]), True
-        # The lowest exponential that passes over all of the sparse tail, a lone glitch included.
-        first = np.count_nonzero(at_least >= min(_COUNTABLE, at_least[0])) - 1
-        bins = np.arange(min(first, own), own + 1)
-        below = np.maximum(rank - (_LOWEST_RANK + (bins + 1) * _BIN_WIDTH), 0)
-        count = np.max(at_least[bins] * np.exp(-_TAIL_SLOPE * below))
+        # An exponential from the last countable rank, raised wherever the sparse tail lies clearly
+        # above it. One glitch does that, as it ranks high in most slides; one lucky slide does not.
+        first = min(int(np.sum(at_least >= min(_COUNTABLE, at_least[0]))) - 1, own)
+        sure = at_least[first : own + 1] - np.sqrt(2 * at_least[first : own + 1])
+        sure[0] = at_least[first]
+        below = np.maximum(rank - _LOWEST_RANK - (np.arange(first, own + 1) + 1) * _BIN_WIDTH, 0)
+        count = max(at_least[own], np.max(sure * np.exp(-_TAIL_SLOPE * below)))
         return float(count / self.seconds[1]), False
 
 

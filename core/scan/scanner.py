@@ -22,7 +22,7 @@ STATE_VERSION = 1
 """Raise it with any change to the rank."""
 
 _QUARANTINE_S = 4
-"""Slides join the background this late, so that a signal never meets its own first echoes."""
+"""Slides join the background this late, so that a signal is not judged by its own precursors."""
 
 _MEMORY_S = 200
 """Longer than any chirp stays in band."""
@@ -87,6 +87,7 @@ class Scanner:
         triggers: list[Trigger] = []
         if snapshot.end_ns <= self._now_ns or not snapshot.strains:
             return triggers
+        self.loudest_snr = {}
         start_ns = max(self._now_ns, _first_valid_ns(snapshot, look_back_s))
         for now_ns in reversed(range(snapshot.end_ns, start_ns, -NS_PER_S)):
             span_s = min((now_ns - start_ns) / NS_PER_S, 1.0)
@@ -187,7 +188,10 @@ class Scanner:
         rate_hz, method = background.rate_hz(
             candidate.rank, search.plan.bandwidth_hz, candidate.support < _MIN_SUPPORT
         )
-        trials = len(self._searches) * self._settings.trials
+        # The full signal reaches several times more sources, so it gets half of the false alarms.
+        n_cutoffs = len(self._settings.cutoffs_hz)
+        trials = min(2, 1 + n_cutoffs) if search.plan.includes_merger else 2 * n_cutoffs
+        trials *= self._settings.trials
         return Trigger(
             guess=candidate.guess,
             cutoff_hz=search.plan.cutoff_hz,
@@ -245,4 +249,4 @@ def _first_valid_ns(snapshot: Snapshot, within_s: int) -> int:
     """When the usable data of the last ``within_s`` start; the snapshot's end if there are none."""
     valid = np.any([each.valid[-within_s * SAMPLE_RATE_HZ :] for each in snapshot.strains], axis=0)
     count = len(valid) - int(valid.argmax()) if valid.any() else 0
-    return snapshot.end_ns - -(-count // SAMPLE_RATE_HZ) * NS_PER_S
+    return snapshot.end_ns - math.ceil(count / SAMPLE_RATE_HZ) * NS_PER_S

@@ -35,7 +35,7 @@ def same_merger(first: Guess, second: Guess, cutoff_hz: float | None = None) -> 
 
 def overlap(candidate: Candidate, signal: Guess) -> float:
     """The share of a signal's SNR in the candidate's band that its template picks up."""
-    edges_hz = np.geomspace(*candidate.edges_hz[[0, -1]], 400)
+    edges_hz = np.geomspace(candidate.edges_hz[0], candidate.edges_hz[-1], 400)
     steps_hz, centres_hz = np.diff(edges_hz), (edges_hz[1:] + edges_hz[:-1]) / 2
     weight = np.diff(np.interp(edges_hz, candidate.edges_hz, np.cumsum([0, *candidate.power])))
     # The signal's own track is uncertain, so the worst of a few shifts counts.

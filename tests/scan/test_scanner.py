@@ -75,7 +75,7 @@ def test_a_loud_glitch_is_not_reported(scene, heavy):
 
 def test_detectors_may_change_between_strides(scene, heavy):
     data = scene(["H1", "K1", "L1", "V1"])
-    data.add(2.0, 0.0, {"H1": 25, "K1": 25, "L1": 25, "V1": 25})
+    data.add(2.0, 0.0, {"H1": 25, "K1": 60, "L1": 25, "V1": 25})
     scanner = Scanner(heavy, ScanSettings())
     subsets = {-12: ("K1",), -6: ("H1", "V1"), -4: ("K1", "L1", "V1"), 1: tuple(data.strains)}
     for end_s, detectors in subsets.items():

@@ -82,9 +82,9 @@ def direct_snr(strain: WhitenedStrain, end_gps: float, guess: Guess) -> float:
     """LAL's waveform for the guess, whitened, masked like the data, and summed sample by sample."""
     duration_s, merger_s = 384, 256
     count = duration_s * SAMPLE_RATE_HZ
-    chirp_mass, mass_ratio, chi_1, chi_2, *tides = guess.intrinsic
-    tilts = [0.0 if chi >= 0 else np.pi for chi in (chi_1, chi_2)]
-    binary = Binary(chirp_mass, mass_ratio, abs(chi_1), abs(chi_2), *tilts, 0, 0, *tides, 0, 0)
+    chirp_mass, mass_ratio, chi_1, chi_2, lambda_1, lambda_2 = guess.intrinsic
+    spins = (abs(chi_1), abs(chi_2), np.pi * (chi_1 < 0), np.pi * (chi_2 < 0), 0, 0)
+    binary = Binary(chirp_mass, mass_ratio, *spins, lambda_1, lambda_2, 0, 0)
     low_hz, high_hz = strain.whitening.band_hz
     plus, _ = lal_polarizations(binary, low_hz, SAMPLE_RATE_HZ / 2, 1 / duration_s)
 

@@ -62,7 +62,8 @@ def measure_detection(
     rng = np.random.default_rng(seed)
     found = dict.fromkeys(snrs, 0)
     for source in _detectable_sources(prior, tuple(whitenings), sources, rng):
-        truth = Guess(intrinsic_of(source), float(source["geocent_time"]))
+        intrinsic = intrinsic_of({name: np.array(value) for name, value in source.items()})
+        truth = Guess(intrinsic, source["geocent_time"])
         signal, optimal = whitened_snapshot(whitenings, source, _EPOCH_GPS + 1, None)
         for snr in snrs:
             scale = np.float32(snr / math.hypot(*optimal.values()))
@@ -97,7 +98,7 @@ def white_noise(whitenings: Mapping[str, Whitening], seconds: int, seed: int) ->
 
 def _detectable_sources(
     prior: Prior, detectors: Sequence[str], count: int, rng: np.random.Generator
-) -> list[dict[str, Array]]:
+) -> list[dict[str, float]]:
     """Draws from the prior, each direction and orientation as often as its volume makes it."""
     draws = prior.sample(20 * count, rng)
     draws["geocent_time"] = _EPOCH_GPS + rng.uniform(0, 0.85, 20 * count)
@@ -107,4 +108,4 @@ def _detectable_sources(
     squares = (patterns.real * (1 + cosine**2) / 2) ** 2 + (patterns.imag * cosine) ** 2
     volume = squares.sum(axis=0) ** 1.5
     chosen = rng.choice(len(volume), count, replace=False, p=volume / volume.sum())
-    return [{name: values[index] for name, values in draws.items()} for index in chosen]
+    return [{name: float(values[index]) for name, values in draws.items()} for index in chosen]

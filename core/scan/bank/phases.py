@@ -27,7 +27,7 @@ _CHUNK = 2**14
 
 @dataclass(frozen=True, eq=False)
 class PhaseBasis:
-    """``h(f) = amplitude * exp(-1j * coefficients @ functions)``, to about 0.01 rad."""
+    """``h(f) = amplitude * exp(-1j * coefficients @ functions)``, to well under 0.01 rad."""
 
     frequencies_hz: Array
     functions: Array
@@ -93,7 +93,8 @@ def _draw(prior: Prior, rng: np.random.Generator) -> tuple[Array, Array]:
     allowed = grid[np.less(*prior.mass_ratio_bounds(grid))][[0, -1]]
     spread_s = np.ptp(newtonian_duration_s(30.0, allowed))
     count = int(np.clip(_DRAWS_PER_SECOND * spread_s, *_DRAW_LIMITS)) // _CHUNK * _CHUNK
-    chirp_mass = np.linspace(*allowed ** (-5 / 3), count) ** (-3 / 5)
+    longest, shortest = allowed ** (-5 / 3)
+    chirp_mass = np.linspace(longest, shortest, count) ** (-3 / 5)
     low, high = (np.interp(chirp_mass, grid, bound) for bound in prior.mass_ratio_bounds(grid))
     mass_ratio = rng.uniform(low, high)
     # Spins and tides do not depend on the masses, so one batch of them is shuffled and reused.

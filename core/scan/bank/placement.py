@@ -154,7 +154,7 @@ def _linear_part(basis: PhaseBasis, weight: Array) -> Array:
 def _coordinates(basis: PhaseBasis, offsets: Array, weight: Array) -> Array:
     """Positions on the draws' principal axes, in radians of rms phase difference."""
     curved = basis.functions - _linear_part(basis, weight) @ basis.functions[:2]
-    root = np.linalg.qr((curved * np.sqrt(weight / weight.sum())).T, mode="r")
+    root = np.linalg.qr((curved * np.sqrt(weight / weight.sum())).T).R
     position = offsets @ root.T
     position -= position.mean(axis=0)
     return position @ np.linalg.eigh(position.T @ position)[1][:, : -_DIMENSIONS - 1 : -1]

@@ -93,7 +93,8 @@ class CoarseFilter:
         return Seeds(detector, coarse, cell, self._first_s[coarse] + sample / self._rate_hz)
 
     def _chunks(self, cells: Array) -> list[slice]:
-        first, last = self._plan.bank.cell_starts[np.flatnonzero(cells)[[0, -1]] + [0, 1]]
+        wanted, starts = np.flatnonzero(cells), self._plan.bank.cell_starts
+        first, last = starts[wanted[0]], starts[wanted[-1] + 1]
         on_cpu = self._plan.device.type == "cpu"
         step = max(1, _CHUNK_ELEMENTS // (3 * self._residuals.shape[1])) if on_cpu else last
         return [slice(*ends) for ends in itertools.pairwise([*range(first, last, step), last])]

@@ -1,7 +1,7 @@
 """Third stage: each peak against the other detectors, at zero lag and in time slides.
 
 The evidence is integrated over sky position, orientation, distance and phase, as in the coherent
-score of Olsen et al. (arXiv:2201.02252), but for one pair of detectors at a time: given the peak in
+score of Roulet et al. (arXiv:2404.02435), but for one pair of detectors at a time. Given a peak in
 detector A, a source predicts the SNR ``r z_A`` in B at some delay, and B multiplies the evidence by
 
     mean over sources of (1 + |r|^2)^(3/2) exp((|z_B|^2 - |z_B - r z_A|^2 / (1 + |r|^2)) / 2).
