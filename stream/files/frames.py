@@ -1,13 +1,11 @@
-"""Strain and its state from GWF frames, in a file or in memory."""
+"""Strain and its state from GWF files."""
 
 from collections.abc import Collection, Iterator, Mapping
 from functools import partial
-from itertools import count
 from pathlib import Path
 
 import gwframe
 import numpy as np
-from gwframe.errors import FrameIndexError
 
 from ...core.blocks import StrainBlock
 from ...core.errors import InputError
@@ -19,26 +17,6 @@ from .times import gps_to_ns
 MAGIC = b"IGWD\0"
 
 
-def decode_frames(
-    source: bytes | Path, channels: Mapping[str, str] | None = None
-) -> list[StrainBlock]:
-    """One block for each frame and detector of a whole GWF file, whose checksums must hold.
-
-    ``channels`` maps the wanted detectors to their strain channels; by default all are found.
-    """
-    with blamed_on(source if isinstance(source, Path) else "frame", "GWF"):
-        data = source.read_bytes() if isinstance(source, Path) else source
-        if not data.startswith(MAGIC):
-            raise InputError("not a GWF file")
-        blocks = []
-        for series in _frames_in(data):
-            for detector, strain in _chosen(series, channels).items():
-                blocks.append(_block(series, detector, strain))
-        if not blocks:
-            raise InputError("holds no frame")
-        return blocks
-
-
 def frame_pieces(path: Path) -> list[Piece]:
     with blamed_on(path, "GWF"), gwframe.FrameReader(path) as reader:
         spans = [
@@ -48,7 +26,7 @@ def frame_pieces(path: Path) -> list[Piece]:
         start_ns, end_ns = min(start for start, _ in spans), max(end for _, end in spans)
         return [
             Piece(detector, start_ns, end_ns, partial(_read, path, detector, strain))
-            for detector, strain in _chosen(reader.channels, None).items()
+            for detector, strain in _strain_channels(reader.channels).items()
         ]
 
 
@@ -64,26 +42,11 @@ def _read(
                 yield _block(series, detector, strain)
 
 
-def _frames_in(data: bytes) -> Iterator[dict[str, gwframe.TimeSeries]]:
-    for index in count():
-        try:
-            series = gwframe.read_bytes(data, None, index, allow_invalid=True)
-        except FrameIndexError:
-            return
-        if index == 0 and series:
-            # Only the reading of a single channel reports a bad checksum; it covers the file.
-            smallest = min(series, key=lambda name: series[name].array.nbytes)
-            gwframe.read_bytes(data, smallest, allow_invalid=True, validate_checksum=True)
-        yield series
-
-
-def _chosen(names: Collection[str], channels: Mapping[str, str] | None) -> Mapping[str, str]:
-    chosen = channels or strain_channels(names)
-    missing = [name for name in chosen.values() if name not in names]
-    if missing or not chosen:
+def _strain_channels(names: Collection[str]) -> dict[str, str]:
+    if not (found := strain_channels(names)):
         some = ", ".join(sorted(names)[:6]) + (", ..." if len(names) > 6 else "")
-        raise InputError(f"no channel {missing[0] if missing else 'of strain'} among [{some}]")
-    return chosen
+        raise InputError(f"no channel of strain among [{some}]")
+    return found
 
 
 def _block(series: Mapping[str, gwframe.TimeSeries], detector: str, name: str) -> StrainBlock:

@@ -7,7 +7,6 @@ import pytest
 from chirpwatch.core.blocks import StrainBlock
 from chirpwatch.core.errors import InputError
 from chirpwatch.stream.files import open_archive
-from chirpwatch.stream.files.frames import decode_frames
 from chirpwatch.stream.files.pieces import cut
 from gwpy.timeseries import TimeSeries, TimeSeriesDict
 from hypothesis import given
@@ -48,7 +47,7 @@ def test_real_files_read_as_in_gwpy(real_data, joined, name, options):
 
 
 def test_real_low_latency_frames(real_data):
-    [block] = decode_frames((real_data / "frames/H-H1_llhoft-1214714160-4.gwf").read_bytes())
+    [[block]] = open_archive([real_data / "frames/H-H1_llhoft-1214714160-4.gwf"]).blocks(4)
     assert block.sample_rate_hz == 16384 and not block.usable.any()
     with pytest.raises(InputError, match="no channel of strain"):
         open_archive([real_data / "frames/pass_H1_H-H1_O2_llhoft-1216577976-4.gwf"])
@@ -71,11 +70,11 @@ def test_state_vectors_in_frames(tmp_path, strain):
         "V1:DQ_ANALYSIS_STATE_VECTOR": (states, 16),
     }
     path = write_frame(tmp_path / "both.gwf", START, channels)
-    for hanford, virgo in [decode_frames(path.read_bytes()), next(open_archive([path]).blocks())]:
-        assert np.array_equal(hanford.strain, strain[:4096])
-        assert hanford.usable[::1024].tolist() == [1, 1, 0, 1]
-        assert virgo.usable[::4096].tolist() == [1, 0, 0, 1]
-        assert hanford.injected[::1024].tolist() == [0, 0, 0, 1]
+    hanford, virgo = next(open_archive([path]).blocks())
+    assert np.array_equal(hanford.strain, strain[:4096])
+    assert hanford.usable[::1024].tolist() == [1, 1, 0, 1]
+    assert virgo.usable[::4096].tolist() == [1, 0, 0, 1]
+    assert hanford.injected[::1024].tolist() == [0, 0, 0, 1]
 
 
 def test_a_folder_of_frames_with_a_gap(tmp_path, strain):
@@ -142,8 +141,6 @@ def test_a_damaged_frame_is_refused(tmp_path, strain):
     middle = len(data) // 2
     flipped = data[:middle] + bytes([data[middle] ^ 1]) + data[middle + 1 :]
     for damaged in (b"", data[:30], data[:middle], flipped):
-        with pytest.raises(InputError):
-            decode_frames(damaged)
-    (tmp_path / "x.gwf").write_bytes(flipped)
-    with pytest.raises(InputError, match=r"x\.gwf"):
-        list(open_archive([tmp_path / "x.gwf"]).blocks())
+        (tmp_path / "x.gwf").write_bytes(damaged)
+        with pytest.raises(InputError, match=r"x\.gwf"):
+            list(open_archive([tmp_path / "x.gwf"]).blocks())
