@@ -1,6 +1,7 @@
 """Process-wide JAX settings. Every module that computes with JAX imports ``jax`` from here."""
 
 import os
+import tempfile
 from pathlib import Path
 
 # JAX would otherwise claim most of a GPU's memory, leaving none for torch.
@@ -19,9 +20,19 @@ def cache_directory() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "chirpwatch"
 
 
+def _can_cache() -> bool:
+    """JAX warns at every compilation if its cache cannot be written."""
+    try:
+        cache_directory().mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=cache_directory()).close()
+    except OSError:
+        return False
+    return True
+
+
 # A chirp's phase reaches 1e4 rad, beyond what float32 resolves.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_cpu_enable_async_dispatch", False)
-if not jax.config.values["jax_compilation_cache_dir"]:
+if not jax.config.values["jax_compilation_cache_dir"] and _can_cache():
     jax.config.update("jax_compilation_cache_dir", str(cache_directory() / "jax"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
