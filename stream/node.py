@@ -72,7 +72,9 @@ class Node(ABC):
     def _local_worker(self, wake: threading.Event) -> LocalWorker:
         settings, daemon = self._settings, self._settings.daemon
         return LocalWorker(
-            Setup(settings.prior, settings.inference, daemon.device),
+            Setup(
+                settings.prior, settings.inference, daemon.device, len(settings.source.detectors)
+            ),
             daemon.inference_threads,
             None if self._options.lossless else daemon.worker_timeout_s,
             wake,

@@ -19,6 +19,7 @@ class Setup:
     prior: Prior
     inference: InferenceSettings
     device: str
+    n_detectors: int
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,8 @@ from .process import WorkerProcess
 log = structlog.get_logger()
 _START_TIMEOUT_S = 900.0
 _RESTART_PAUSE_S = 1.0
+_MAX_FAILED_STARTS = 3
+"""In a row, for a caller with no time-out, which would otherwise wait for ever."""
 
 
 class LocalWorker:
@@ -38,6 +40,7 @@ class LocalWorker:
         self._ready, self._closing = threading.Event(), threading.Event()
         self._started = self._busy = False
         self._fatal: Exception | None = None
+        self._failed_starts = 0
         self._process = spare
         self._thread = threading.Thread(target=self._run, name="worker", daemon=True)
         self._thread.start()
@@ -61,6 +64,8 @@ class LocalWorker:
         self._jobs.put(job)
 
     def answers(self) -> list[Answer]:
+        if self._fatal is not None:
+            raise self._fatal
         answers = [self._answers.get() for _ in range(self._answers.qsize())]
         self._busy = self._busy and not answers
         return answers
@@ -79,14 +84,19 @@ class LocalWorker:
             except (OSError, InputError) as error:
                 if self._closing.is_set():
                     return
-                if not self._started:
+                hopeless = self._timeout_s is None and self._failed_starts >= _MAX_FAILED_STARTS
+                if hopeless or not self._started:
                     died = RuntimeError(f"the inference worker did not start: {error}")
                     self._fatal = error if isinstance(error, InputError) else died
                     return
                 log.error("inference worker lost; starting another", cause=str(error))
                 self._closing.wait(_RESTART_PAUSE_S)
+            except Exception as error:  # raised again on the main thread
+                self._fatal = error
+                return
 
     def _live_one_life(self) -> None:
+        self._failed_starts += 1
         if self._process is None or self._process.child.poll() is not None:
             self._process = WorkerProcess(*self._recipe)
         link, process = self._process.link, self._process.child
@@ -97,7 +107,7 @@ class LocalWorker:
                 raise InputError(complaint)
             log.info("inference worker ready", pid=process.pid)
             link.settimeout(self._timeout_s)
-            self._started = True
+            self._started, self._failed_starts = True, 0
             self._ready.set()
             while not self._closing.is_set():
                 self._pass_on_one_job(link, process)

@@ -21,7 +21,7 @@ def load_engine(setup: Setup) -> Any:
     from ... import models  # not at the top, for workers that are given another engine
 
     engine = models.load_engine(setup.prior, setup.inference, setup.device)
-    engine.warm_up()
+    engine.warm_up(setup.n_detectors)
     return engine
 
 
