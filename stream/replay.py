@@ -10,9 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import structlog
 
 from ..configs import Settings
 from ..core.blocks import StrainBlock
+from ..core.conditioning import TIME_TOLERANCE_NS
 from ..core.errors import InputError
 from ..core.snapshot import SAMPLE_RATE_HZ
 from ..core.spectrum import Spectrum
@@ -23,15 +25,18 @@ from .kafka import StrainProducer
 from .kafka.embedded import named_or_embedded
 from .node import Options
 from .results import FORMAT_VERSION, SUMMARY, json_bytes, prepare_output
-from .wire.cutting import joined, part_of
+from .wire.cutting import joined, on_sample_grid, part_of
 from .wire.limits import TICK_NS
 
+log = structlog.get_logger()
 RUN = "run.json"
 _LEAD_BLOCKS = 4
 """How far a paced producer runs ahead. The embedded broker keeps only 5 MiB a topic."""
 _STALL_S = 120.0
 _PACED_STALL_S = 3600.0
 """Long, because a paced daemon waits for its inferences, however thorough they are set to be."""
+_TIMING_ERROR_NS = 10_000
+"""The detectors' own, within which a shift between them does not move a sky map."""
 
 
 @dataclass(frozen=True)
@@ -113,7 +118,7 @@ class _Feeder:
         self._recording, self._block_ns, self._speed = recording, block_ns, speed
         self._daemon, self._on_progress = daemon, on_progress
         self._closing = threading.Event()
-        self._error: Exception | None = None
+        self._error: BaseException | None = None
         self.blocks_sent = 0
 
     def start(self, producer: StrainProducer) -> None:
@@ -129,7 +134,7 @@ class _Feeder:
     def _run(self, producer: StrainProducer) -> None:
         try:
             self._feed(producer)
-        except Exception as error:  # raised again on the main thread
+        except BaseException as error:  # raised again on the main thread
             self._error = error
             self._daemon.stop()
 
@@ -174,10 +179,13 @@ def uniform_blocks(recording: Recording, block_ns: int) -> Iterator[list[StrainB
 
     So the daemon never needs a time-out to learn that a detector has nothing to say.
     """
-    first_ns, last_ns = (ns // TICK_NS * TICK_NS for ns in (recording.start_ns, recording.end_ns))
+    first_ns, last_ns = (
+        (ns + TIME_TOLERANCE_NS) // TICK_NS * TICK_NS
+        for ns in (recording.start_ns, recording.end_ns)
+    )
     rates = dict.fromkeys(recording.detectors, SAMPLE_RATE_HZ)
     span_ns = max(block_ns, NS_PER_S)
-    flat = (block for blocks in recording.blocks for block in blocks)
+    flat = _moved_together(block for blocks in recording.blocks for block in blocks)
     for number, group in groupby(flat, lambda block: block.start_ns // span_ns):
         held = list(group)
         start_ns, end_ns = max(number * span_ns, first_ns), min((number + 1) * span_ns, last_ns)
@@ -192,3 +200,23 @@ def uniform_blocks(recording: Recording, block_ns: int) -> Iterator[list[StrainB
         for slot_ns in range(start_ns // block_ns * block_ns, end_ns, block_ns):
             slot = max(slot_ns, start_ns), min(slot_ns + block_ns, end_ns)
             yield [part_of(block, *slot) for block in whole]
+
+
+def _moved_together(blocks: Iterable[StrainBlock]) -> Iterator[StrainBlock]:
+    """The wire holds only samples on the GPS grid. One shift of all changes nothing but times."""
+    common_ns = None
+    for block in blocks:
+        moved = on_sample_grid(block)
+        shift_ns = block.start_ns - moved.start_ns
+        if common_ns is None:
+            common_ns = shift_ns
+            if shift_ns > _TIMING_ERROR_NS:
+                log.warning(
+                    f"samples lie off the GPS grid: times are {shift_ns / 1e6:.2f} ms early"
+                )
+        if abs(shift_ns - common_ns) > _TIMING_ERROR_NS:
+            raise InputError(
+                f"{block.detector} at GPS {block.start_ns / NS_PER_S:.2f}: the files lie off the "
+                "GPS sample grid by different amounts, which 'infer' can analyse but not 'replay'"
+            )
+        yield moved

@@ -1,6 +1,7 @@
 """What ``demo`` and ``replay`` show: progress, a line for each update, and a picture at the end."""
 
 import argparse
+import contextlib
 import logging
 import math
 from collections.abc import Mapping
@@ -54,7 +55,7 @@ def show_replay(
     level = logging.INFO if arguments.verbose else logging.WARNING
     configure_logging(settings.daemon.log_format, level)
     limit_threads(settings.daemon.scan_threads)
-    console = Console(markup=False, highlight=False, soft_wrap=True)
+    console = _Console(markup=False, highlight=False, soft_wrap=True)
     screen = _Screen(console, (recording.end_ns - recording.start_ns) / NS_PER_S, truth)
     console.print(f"{screen.total_s:g} s of {', '.join(recording.detectors)}; starting up")
     with screen.progress:
@@ -78,6 +79,13 @@ def show_replay(
             f"The true position is inside the 90% region of {inside} of {len(screen.levels)} maps, "
             f"and inside the {math.ceil(100 * max(screen.levels))}% region of all."
         )
+
+
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """Fall silent and carry on: rich would end whichever thread happened to be printing."""
+        with contextlib.suppress(SystemExit):
+            super().on_broken_pipe()
 
 
 class _Screen:

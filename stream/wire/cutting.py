@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.blocks import StrainBlock
+from ...core.conditioning import TIME_TOLERANCE_NS
 from ...core.units import NS_PER_S, Array
 from .limits import TICK_NS
 
@@ -30,6 +31,12 @@ def part_of(block: StrainBlock, start_ns: int, end_ns: int) -> StrainBlock:
         usable=None if usable.all() else usable,
         injected=None if block.injected is None else cut(block.injected),
     )
+
+
+def on_sample_grid(block: StrainBlock) -> StrainBlock:
+    """The samples, moved back by less than one to a whole multiple of their spacing."""
+    index = (block.start_ns + TIME_TOLERANCE_NS) * block.sample_rate_hz // NS_PER_S
+    return replace(block, start_ns=index * NS_PER_S // block.sample_rate_hz)
 
 
 def on_grid(block: StrainBlock, longest_ns: int) -> Iterator[StrainBlock]:

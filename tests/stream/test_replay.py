@@ -3,11 +3,13 @@
 import base64
 import io
 import json
+import sys
 import threading
 from dataclasses import replace
 from importlib.resources import files
 
 import fastavro
+import h5py
 import igwn_alert
 import jsonschema
 import numpy as np
@@ -15,7 +17,10 @@ import pyarrow as pa
 import pytest
 import rig
 from chirpwatch.core.blocks import StrainBlock
+from chirpwatch.core.errors import InputError
+from chirpwatch.stream.files import open_archive
 from chirpwatch.stream.kafka.clients import make_producer, produce
+from chirpwatch.stream.packing import pack
 from chirpwatch.stream.replay import Recording, replay, uniform_blocks
 from chirpwatch.stream.wire.cutting import part_of
 from chirpwatch.stream.wire.message import Message
@@ -156,3 +161,52 @@ def test_files_that_start_end_and_break_anywhere_become_one_block_a_detector_and
     assert [[block.usable is None for block in slot] for slot in slots] == (
         [[True, False]] * 2 + [[False, True]] * 2
     )
+
+
+def slots_of_files(folder, rate, **start_s):
+    for name, offset_s in start_s.items():
+        with h5py.File(folder / f"{name}.h5", "w") as file:
+            series = file.create_dataset(f"{name}:STRAIN", data=1.0 + np.arange(4 * rate))
+            series.attrs.update(x0=rig.START_GPS + offset_s, dx=1 / rate)
+    archive = open_archive([folder])
+    recording = Recording(archive.detectors, archive.start_ns, archive.end_ns, archive.blocks())
+    return list(uniform_blocks(recording, 10**9))
+
+
+@pytest.mark.parametrize("rate", [1024, 2048, 4096, 16384])
+@pytest.mark.parametrize("start_s", [-2e-7, 2 / 4096, 881 / 2048, 0.43, 0.9999])
+def test_files_that_start_between_seconds_or_samples_lose_nothing_inside(tmp_path, rate, start_s):
+    blocks = [block for block, _ in slots_of_files(tmp_path, rate, H1=start_s, L1=start_s)]
+    strain = np.concatenate([block.strain for block in blocks])
+    first = int(np.argmax(strain > 0))
+    assert np.array_equal(strain[first:], 1.0 + np.arange(len(strain) - first))
+    assert len(strain) - first > 4 * rate - rate // 16
+    assert all(block.usable is None for block in blocks[1:])
+    early_s = start_s - (blocks[0].start_ns - rig.START_GPS * 10**9) / 1e9 - first / rate
+    assert -1e-6 < early_s < 1 / rate
+
+
+def test_detectors_are_never_shifted_against_each_other(tmp_path):
+    with pytest.raises(InputError, match="different amounts"):
+        slots_of_files(tmp_path, 2048, H1=0.0, L1=0.43)
+
+
+def test_a_replay_ends_if_its_feeder_does(prefix, tmp_path):
+    with pytest.raises(SystemExit):
+        play(rig.settings_for(None, prefix, tmp_path), [rig.second(0)], on_progress=sys.exit)
+
+
+def test_a_paced_replay_ends_if_no_worker_can_be_started_again(prefix, tmp_path):
+    # The first worker says that it is ready, and ends; later ones end at once.
+    script = (
+        "import pathlib, socket, sys; pathlib.Path(sys.argv[1]).touch(exist_ok=False); "
+        "link = socket.socket(fileno=int(sys.argv[2])); link.recv(1 << 16); "
+        "link.sendall(bytes.fromhex(sys.argv[1].rpartition('/')[2]))"
+    )
+    ready = len(pack(None)).to_bytes(8, "little") + pack(None)
+    command = [sys.executable, "-c", script, str(tmp_path / ready.hex())]
+    blocks = [rig.second(index) for index in range(3)]
+    recording = Recording(rig.DETECTORS, blocks[0][0].start_ns, blocks[-1][0].end_ns, blocks)
+    options = replace(rig.options_for([]), worker_command=command)
+    with pytest.raises(RuntimeError, match="worker did not start"):
+        replay(recording, rig.settings_for(None, prefix, tmp_path), rig.SPECTRA, options=options)
