@@ -20,12 +20,12 @@ def _table() -> tuple[Array, Array, Array]:
     return _HUBBLE_DISTANCE_MPC * (1 + z) * comoving, z, log_weight
 
 
-def redshift(luminosity_distance_mpc: Numeric) -> Array:
+def redshift(luminosity_distance_mpc: Numeric) -> Numeric:
     distances_mpc, z, _ = _table()
     return np.interp(luminosity_distance_mpc, distances_mpc, z)
 
 
-def log_comoving_weight(luminosity_distance_mpc: Numeric) -> Array:
+def log_comoving_weight(luminosity_distance_mpc: Numeric) -> Numeric:
     """Log of comoving over Euclidean volume, in a thin shell at this distance."""
     distances_mpc, _, log_weight = _table()
     return np.interp(luminosity_distance_mpc, distances_mpc, log_weight)

@@ -17,7 +17,7 @@ _EARLY_WARNING_TOP_HZ = 250.0
 class NoiseFamily:
     def __init__(self, settings: EventSettings) -> None:
         self._settings = settings
-        self._log_hz = np.linspace(*np.log([settings.f_min_hz[0], settings.f_max_hz[1]]), 512)
+        self._log_hz = np.linspace(np.log(settings.f_min_hz[0]), np.log(settings.f_max_hz[1]), 512)
         self._log_psds = np.log(
             [
                 noise_curve(name, detector).at(np.exp(self._log_hz))
@@ -28,7 +28,8 @@ class NoiseFamily:
 
     def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """Frequencies, and the network's inverse noise at each times its width, in any unit."""
-        log_hz = np.linspace(*np.log(self._band(rng)), N_FREQUENCIES)
+        low_hz, high_hz = self._band(rng)
+        log_hz = np.linspace(np.log(low_hz), np.log(high_hz), N_FREQUENCIES)
         frequencies_hz = np.exp(log_hz)
         inverse_noise = np.zeros(N_FREQUENCIES)
         for share in rng.dirichlet(np.ones(rng.integers(1, 4))):

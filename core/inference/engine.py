@@ -1,7 +1,7 @@
 """One posterior from a snapshot: choose a proposal, adapt it if it is poor, draw until done."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,7 +23,8 @@ _PILOT = 4096
 _MAX_BATCH = 16384
 _DEFENSIVE_SHARE = 0.03
 _POOR_ROUGH_EFFICIENCY = 0.25
-_POOR_EFFICIENCY = 0.08
+_POOR_EFFICIENCY = 0.12
+_USABLE_PILOT = 200
 _MAX_ROUGH_REFITS = 12
 _MAX_REFITS = 3
 _WEAK_LIMIT = 8 * _PILOT
@@ -36,8 +37,12 @@ class _Attempt:
 
     proposal: Proposal
     name: ProposalName
-    discarded: int = 0
-    """Draws weighed under proposals since abandoned."""
+    abandoned: list[Draws] = field(default_factory=list)
+    """Weighed under earlier proposals."""
+
+    @property
+    def discarded(self) -> int:
+        return sum(draws.count for draws in self.abandoned)
 
     def refit(self, points: Array, log_weights: Array, rng: np.random.Generator) -> None:
         self.proposal = _defended(fit_mixture(points, log_weights, rng))
@@ -82,7 +87,7 @@ class Engine:
         # The network knows the posterior only under the free prior on the tides.
         network = self._network if request.tides is None else None
         attempt, objection = _first_attempt(network, reference.event)
-        pilot = self._pilot(sampler, attempt, rng)
+        pilot = self._pilot(sampler, attempt, deadline, rng)
         draws = self._draw(sampler, attempt, pilot, deadline, rng)
 
         drawn = time.perf_counter()
@@ -102,13 +107,15 @@ class Engine:
         )
 
     def _pilot(
-        self, sampler: EventSampler, attempt: _Attempt, rng: np.random.Generator
+        self, sampler: EventSampler, attempt: _Attempt, deadline: float, rng: np.random.Generator
     ) -> IntrinsicDraws:
         """The first draws worth weighing. The fast likelihood spots a poor proposal cheaply."""
         count = min(_PILOT, _whole_chunks(self.settings.max_samples))
         pilot = sampler.draw_intrinsic(attempt.proposal, count)
         for _ in range(_MAX_ROUGH_REFITS if self._adapt else 0):
-            if effective_count(pilot.rough_log_weights) > _POOR_ROUGH_EFFICIENCY * count:
+            effective = effective_count(pilot.rough_log_weights)
+            in_a_hurry = time.perf_counter() > deadline and effective > _USABLE_PILOT
+            if effective > _POOR_ROUGH_EFFICIENCY * count or in_a_hurry:
                 break
             attempt.refit(pilot.points, pilot.rough_log_weights, rng)
             pilot = sampler.draw_intrinsic(attempt.proposal, count)
@@ -137,7 +144,7 @@ class Engine:
                 refits_left -= 1
                 attempt.refit(draws.points, draws.log_weights, rng)
                 sampler.aim(intrinsic_of(draws.samples), draws.time_shift_s, draws.log_weights)
-                attempt.discarded += draws.count
+                attempt.abandoned.append(draws)
                 draws = sampler.weigh(sampler.draw_intrinsic(attempt.proposal, _PILOT))
                 continue
             count = _whole_chunks(
@@ -145,7 +152,10 @@ class Engine:
             )
             more = sampler.weigh(sampler.draw_intrinsic(attempt.proposal, count))
             draws = Draws.joined([draws, more])
-        return draws
+        # Cut short just after a refit, the earlier draws may still be the better ones.
+        attempt.abandoned.append(draws)
+        attempt.abandoned.sort(key=lambda each: effective_count(each.log_weights))
+        return attempt.abandoned.pop()
 
 
 def _first_attempt(network: Network | None, event: Refined) -> tuple[_Attempt, str | None]:

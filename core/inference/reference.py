@@ -22,6 +22,12 @@ _EARTH_RADIUS_S = 0.0214
 _SEARCH_S = 0.08
 _NOISE_PEAK_POWER = 4.0
 """The typical largest |SNR|^2 that noise alone offers within the light travel time."""
+_FAINT_POWER = 10.0
+"""The SNR^2 at the top of the band that is left out of the alignment."""
+_LOWEST_FAINT_HZ = 170.0
+_TIMING_INFLATION = 4.0
+"""Of the timing variance, since the alignment does without the highest frequencies."""
+_SOFTENING = 0.25
 _MAX_ROUNDS = 5
 _SETTLED_GAIN = 1.0
 
@@ -59,30 +65,29 @@ def find_reference(data: FrequencyData, guesses: Sequence[Guess], prior: Prior) 
 
 def _improve(full: Heterodyned, prior: Prior) -> Reference:
     frequencies_hz, data, weights = _unit_filters(full)
-    arrival_s = _arrival_times(frequencies_hz, data, weights)
-    data = data * phasor(2 * np.pi * np.outer(arrival_s, frequencies_hz))
-    snr = data.sum(axis=1)
+    arrival_s, phases = _alignment(frequencies_hz, data, weights)
+    data = data * phasor(2 * np.pi * np.outer(arrival_s, frequencies_hz) - phases[:, None])
+    snr = np.abs(data.sum(axis=1))
+    data *= _coherence(frequencies_hz, weights, snr)
     # A detector that shows no more than a noise peak would only echo the guess.
-    shares = snr * np.clip(1 - _NOISE_PEAK_POWER / np.abs(snr) ** 2, 0.01, None)
+    shares = snr * np.clip(1 - _NOISE_PEAK_POWER / snr**2, 0.01, None)
     shares /= np.linalg.norm(shares)
-    chirp = _binned(
-        frequencies_hz,
-        shares.conj() @ data,
-        np.abs(shares) ** 2 @ weights,
-        full.reference.intrinsic,
-        prior,
-    )
+    summed = shares @ data
+    if frequencies_hz[-1] > _LOWEST_FAINT_HZ:
+        # The exact likelihood may realign the detectors for each chirp, which widens its tails.
+        summed *= 1 - _SOFTENING * (1 - shares.max() ** 2)
+    chirp = _binned(frequencies_hz, summed, shares**2 @ weights, full.reference.intrinsic, prior)
     event = jax.device_get(refine(chirp))
     if not np.isfinite(event.chirp.data).all():
         raise NoUsableData(f"no chirp fits near GPS {full.reference.merger_time_gps:.2f}")
-    loudest_s = arrival_s[np.argmax(np.abs(snr))]
+    loudest_s = arrival_s[np.argmax(snr)]
     merger_time_gps = full.reference.merger_time_gps + float(loudest_s + event.time_shift_s)
     gain = float(abs(event.chirp.data.sum()) ** 2 - abs(chirp.data.sum()) ** 2)
     return Reference(
         Guess(Intrinsic(*map(float, event.chirp.reference)), merger_time_gps),
         event,
         dict(zip(full.detectors, (arrival_s - loudest_s).tolist(), strict=True)),
-        float(np.sum(np.abs(snr) ** 2)) + gain,
+        float(snr @ snr) + gain,
         gain,
     )
 
@@ -100,6 +105,36 @@ def _unit_filters(full: Heterodyned) -> tuple[Array, Array, Array]:
     if not (norms > 0).all():
         raise NoUsableData(f"the data miss the chirp at GPS {full.reference.merger_time_gps:.2f}")
     return frequencies_hz, data / np.sqrt(norms), weights / norms
+
+
+def _alignment(frequencies_hz: Array, data: Array, weights: Array) -> tuple[Array, Array]:
+    """Each detector's arrival time and phase, leaving out the band where the signal is faint.
+
+    There the reference's tides are fitted to noise. Detectors aligned on that noise would make
+    the reference look far better than the other chirps that fit.
+    """
+    arrival_s = _arrival_times(frequencies_hz, data, weights)
+    power = np.abs(np.sum(data * phasor(2 * np.pi * np.outer(arrival_s, frequencies_hz)), 1)) ** 2
+    below = np.cumsum(power @ weights.clip(min=0))
+    faint_hz = frequencies_hz[np.searchsorted(below, below[-1] - _FAINT_POWER)]
+    steady = 1 / (1 + (frequencies_hz / max(faint_hz, _LOWEST_FAINT_HZ)) ** 4)
+    norms = np.sqrt(weights.clip(min=0) @ steady**2)[:, None]
+    data = data * steady / norms
+    arrival_s = _arrival_times(frequencies_hz, data, weights * steady**2)
+    snr = np.sum(data * phasor(2 * np.pi * np.outer(arrival_s, frequencies_hz)), axis=1)
+    return arrival_s, np.angle(snr)
+
+
+def _coherence(frequencies_hz: Array, weights: Array, snr: Array) -> Array:
+    """What is left of each detector's data after averaging over its timing against the others.
+
+    Only the top of a wide band is affected, which is where that error is a good part of a turn.
+    """
+    weights = weights.clip(min=0)
+    offsets_hz = frequencies_hz - (weights @ frequencies_hz)[:, None]
+    variance_hz2 = np.sum(weights * offsets_hz**2, axis=1)
+    blur = _TIMING_INFLATION * (1 / snr**2 - 1 / (snr @ snr)) / variance_hz2
+    return np.exp(-blur[:, None] * offsets_hz**2 * (frequencies_hz > _LOWEST_FAINT_HZ) / 2)
 
 
 def _arrival_times(frequencies_hz: Array, data: Array, weights: Array) -> Array:

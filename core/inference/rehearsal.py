@@ -28,7 +28,7 @@ def rehearsal(prior: Prior, n_detectors: int) -> tuple[Snapshot, Guess]:
     strains = (
         WhitenedStrain(
             detector,
-            np.float32(signal + rng.standard_normal(n_samples)),
+            (signal + rng.standard_normal(n_samples)).astype(np.float32),
             np.ones(n_samples, bool),
             whitening,
         )

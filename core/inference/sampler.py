@@ -169,5 +169,6 @@ class EventSampler:
 
     @cached_property
     def _log_mean_comoving_weight(self) -> float:
-        cubes = np.linspace(*np.power(self._prior.distance_mpc, 3), 4097)
+        near_mpc, far_mpc = self._prior.distance_mpc
+        cubes = np.linspace(near_mpc**3, far_mpc**3, 4097)
         return float(np.log(np.mean(np.exp(log_comoving_weight(np.cbrt(cubes))))))

@@ -46,8 +46,8 @@ _MAX_GROWTH = 2.0
 _PRECURSOR_FAR_HZ = 1e-4
 """Only triggers this rare are worth the two further searches that look ahead."""
 
-_LOWEST_FAR_HZ = {"extrapolated": 1e-11, "cold_start": 3e-9, "single_detector": 3e-9}
-"""No model is believed beyond once in 3,000 years, or once in 10 with little behind it."""
+_LOWEST_FAR_HZ = {"extrapolated": 1e-11, "cold_start": 3e-10, "single_detector": 3e-9}
+"""No model is trusted past once in 3,000 years, in 100 at a cold start, in 10 from one detector."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,9 @@ from ...core.inference.result import Posterior
 from .candidate import AlertType, Candidate
 from .forecast import Measurement, forecast
 
+_FEWEST_EFFECTIVE = 50
+"""With fewer, a warning waits for the next cutoff. The final alert goes out, flagged."""
+
 
 class Verdict(NamedTuple):
     alert_type: AlertType | None
@@ -34,4 +37,6 @@ def judge(
         return Verdict("PRELIMINARY")
     if posterior.data_end_gps >= posterior.merger_time_gps:
         return Verdict(None, "too late for a warning, too early for the full signal")
+    if posterior.n_effective < _FEWEST_EFFECTIVE:
+        return Verdict(None, f"only {posterior.n_effective:.0f} effective samples")
     return Verdict("EARLYWARNING")

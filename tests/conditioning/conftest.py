@@ -7,6 +7,7 @@ import lalsimulation
 import numpy as np
 import pytest
 import scipy.fft
+
 from chirpwatch.core.blocks import StrainBlock
 from chirpwatch.core.conditioning import ConditioningSettings
 from chirpwatch.core.spectrum import Spectrum

@@ -2,9 +2,10 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from chirpwatch.core.conditioning.series import Ring, runs
 from hypothesis import given, settings
 from hypothesis import strategies as st
+
+from chirpwatch.core.conditioning.series import Ring, runs
 
 RATE = 4096
 SECONDS = 9

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+
 from chirpwatch.core.conditioning.inpainting import Hole
 from chirpwatch.core.conditioning.series import runs
 

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+
 from chirpwatch.core.conditioning import ConditioningSettings
 from chirpwatch.core.conditioning.series import runs
 from chirpwatch.core.errors import NoUsableData

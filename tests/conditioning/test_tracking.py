@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.signal
+
 from chirpwatch.core.conditioning.estimation import estimate_spectrum
 from chirpwatch.core.spectrum import Spectrum
 

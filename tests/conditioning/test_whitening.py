@@ -3,6 +3,7 @@ import lalsimulation
 import numpy as np
 import pytest
 import scipy.fft
+
 from chirpwatch.core.conditioning import ConditioningSettings, whitening_for
 from chirpwatch.core.errors import InputError
 from chirpwatch.core.spectrum import Spectrum

@@ -1,11 +1,12 @@
 from pathlib import Path
 
-import chirpwatch.configs
 import pytest
-from chirpwatch.configs import Settings, load_settings
-from chirpwatch.core.errors import InputError
 from hypothesis import given
 from hypothesis import strategies as st
+
+import chirpwatch.configs
+from chirpwatch.configs import Settings, load_settings
+from chirpwatch.core.errors import InputError
 
 TEXT = """# a comment
 format_version = 1

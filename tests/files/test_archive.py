@@ -4,13 +4,14 @@ import gwframe
 import h5py
 import numpy as np
 import pytest
+from gwpy.timeseries import TimeSeries, TimeSeriesDict
+from hypothesis import given
+from hypothesis import strategies as st
+
 from chirpwatch.core.blocks import StrainBlock
 from chirpwatch.core.errors import InputError
 from chirpwatch.stream.files import open_archive
 from chirpwatch.stream.files.pieces import cut
-from gwpy.timeseries import TimeSeries, TimeSeriesDict
-from hypothesis import given
-from hypothesis import strategies as st
 
 START = 1_300_000_000
 

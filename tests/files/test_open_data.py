@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
+
 from chirpwatch.core.errors import InputError
 from chirpwatch.stream.files import fetch_event, fetch_span
 

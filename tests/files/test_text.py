@@ -3,10 +3,11 @@ import gzip
 import numpy as np
 import pytest
 from astropy.time import Time
-from chirpwatch.core.errors import InputError
-from chirpwatch.stream.files import parse_time, read_spectrum, read_table, read_text
 from hypothesis import given
 from hypothesis import strategies as st
+
+from chirpwatch.core.errors import InputError
+from chirpwatch.stream.files import parse_time, read_spectrum, read_table, read_text
 
 ROWS = [(10.5, 4.5e-44), (100.25, 1.5e-47), (1024.0, 2.5e-46)]
 

@@ -2,6 +2,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
+
 from chirpwatch.core.conditioning import ConditioningSettings, whitening_for
 from chirpwatch.core.inference.result import InferenceSettings, Request
 from chirpwatch.core.parameters import Guess

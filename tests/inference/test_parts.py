@@ -3,6 +3,10 @@
 import lal
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate, special, stats
+
 from chirpwatch.core.cosmology import redshift
 from chirpwatch.core.detectors import DETECTOR_NAMES, response, sidereal_angle
 from chirpwatch.core.equation_of_state import from_lal
@@ -14,9 +18,6 @@ from chirpwatch.core.inference.intrinsic.proposals import DEFENSIVE, Mixture, fi
 from chirpwatch.core.inference.weights import effective_count, normalised, resample
 from chirpwatch.core.jax_setup import jax
 from chirpwatch.core.priors import Prior, intrinsic_of
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy import integrate, special, stats
 
 angles = st.floats(0, 6.28)
 latitudes = st.floats(-1.57, 1.57)

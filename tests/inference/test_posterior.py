@@ -8,20 +8,22 @@ import pytest
 import scipy.fft
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
+from ligo.skymap.postprocess import crossmatch
+from scipy.special import i0e, logsumexp
+from scipy.stats import multivariate_t
+
 from chirpwatch.core.equation_of_state import from_lal, from_polynomial
 from chirpwatch.core.errors import NoUsableData
 from chirpwatch.core.inference.heterodyne import FrequencyData
 from chirpwatch.core.inference.likelihood import inner_products
 from chirpwatch.core.inference.multiband import multiband
+from chirpwatch.core.inference.reference import find_reference
 from chirpwatch.core.inference.result import TidalConstraint
 from chirpwatch.core.inference.weights import resample, weighted_quantiles
 from chirpwatch.core.parameters import PARAMETER_NAMES, component_masses, effective_spin
 from chirpwatch.core.priors import Prior, intrinsic_of
 from chirpwatch.core.simulation.signals import Signal, checked_injection
 from chirpwatch.core.snapshot import SAMPLE_RATE_HZ
-from ligo.skymap.postprocess import crossmatch
-from scipy.special import i0e, logsumexp
-from scipy.stats import multivariate_t
 
 
 def direct_log_likelihood(snapshot, parameters, f_min_hz, f_max_hz):
@@ -134,7 +136,7 @@ def test_map_agrees_with_the_weighted_samples(make_case, before_s, detectors):
     assert sky_map.distance_mean_mpc == pytest.approx(mean_mpc, rel=0.025)
 
 
-def plain_log_evidence(case, posterior, prior, count, tides=None):
+def plain_log_evidence(case, posterior, prior, count, tides=None, min_ratio=0.45):
     """Importance sampling that shares nothing with ours but the likelihood.
 
     Everything comes from the prior but chirp mass and time, which follow a regression.
@@ -157,16 +159,18 @@ def plain_log_evidence(case, posterior, prior, count, tides=None):
     spread = multivariate_t(shape=1.3 * np.cov(((pairs - regressors(known) @ fit) / scale).T), df=6)
 
     samples = prior.sample(count, rng)
-    samples["mass_ratio"] = rng.uniform(0.45, 1, count)
+    samples["mass_ratio"] = rng.uniform(min_ratio, 1, count)
     offsets = spread.rvs(count, rng)
     samples["chirp_mass"], lag_s = (regressors(samples) @ fit + offsets * scale).T
     samples["geocent_time"] = posterior.merger_time_gps + lag_s
     log_weights = prior.log_mass_density(samples["chirp_mass"], samples["mass_ratio"])
-    log_weights += np.log(0.55 * scale.prod()) - spread.logpdf(offsets)
+    log_weights += np.log((1 - min_ratio) * scale.prod()) - spread.logpdf(offsets)
     if tides:
         log_weights += tides(samples)
 
-    full = FrequencyData(case.snapshot).heterodyne(posterior.best_fit)
+    data = FrequencyData(case.snapshot)
+    full = data.heterodyne(find_reference(data, [case.guess], prior).guess)
+    assert full.frequencies_hz[-1] == posterior.f_max_hz
     overlaps, norms = inner_products(multiband(full, np.zeros(len(full.detectors)), 10), samples)
     strength = np.abs(overlaps.sum(axis=0)) / samples["luminosity_distance"]
     log_weights += np.log(i0e(strength)) + strength
@@ -185,7 +189,7 @@ def faint(make_case):
 def test_evidence_agrees_with_plain_importance_sampling(faint):
     case, prior = faint
     posterior = case.infer(prior)
-    expected, error = plain_log_evidence(case, posterior, prior, 300_000)
+    expected, error = plain_log_evidence(case, posterior, prior, 450_000)
     assert error < 0.04
     assert posterior.log_bayes_factor == pytest.approx(expected, abs=0.13)
 
@@ -207,7 +211,7 @@ def test_equation_of_state_evidence_agrees_with_plain_importance_sampling(faint)
 
     free = case.infer(prior)
     bound = case.infer(prior, tides=TidalConstraint(matter, 0.01))
-    expected, error = plain_log_evidence(case, free, prior, 400_000, tides)
+    expected, error = plain_log_evidence(case, free, prior, 700_000, tides, min_ratio=0.83)
     assert error < 0.06
     assert bound.log_bayes_factor == pytest.approx(expected, abs=0.2)
     assert bound.log_bayes_factor < free.log_bayes_factor - 0.5
@@ -275,23 +279,20 @@ def test_corners_reach_their_effective_count(make_case, snr, detectors, changes)
 def test_comoving_volume_reweights_distance(make_case):
     from astropy.cosmology import Planck15
 
-    case = make_case(12, detectors=("L1",), seed=5, chirp_mass=2.0, mass_ratio=0.7, ra=4.0)
+    case = make_case(11, detectors=("L1",), seed=None, chirp_mass=2.0, mass_ratio=0.7)
+    # One batch each from one seed: the same draws, with other weights.
     flat, curved = (
-        case.infer(settings={"comoving_volume": flag}, effective_samples=8000)
-        for flag in (False, True)
+        case.infer(effective_samples=1, settings={"comoving_volume": on}) for on in (False, True)
     )
-    z = np.linspace(0.001, 0.12, 500)
-    distances = Planck15.luminosity_distance(z).value
-    factor = np.gradient(Planck15.comoving_volume(z).value, distances) / distances**2
-    weights = flat.samples["weight"] * np.interp(
-        flat.samples["luminosity_distance"], distances, factor
-    )
-    expected = np.average(flat.samples["luminosity_distance"], weights=weights)
-    assert curved.samples["weight"] @ curved.samples["luminosity_distance"] == pytest.approx(
-        expected, rel=0.012
-    )
-    assert curved.sky_map.distance_mean_mpc == pytest.approx(expected, rel=0.015)
-    assert expected < 0.97 * flat.samples["weight"] @ flat.samples["luminosity_distance"]
+    z = np.linspace(1e-4, 0.12, 2000)
+    grid = Planck15.luminosity_distance(z).value
+    factor = np.gradient(Planck15.comoving_volume(z).value, grid) / grid**2
+    distances = flat.samples["luminosity_distance"]
+    expected = flat.samples["weight"] * np.interp(distances, grid, factor)
+    assert curved.samples["weight"] == pytest.approx(expected / expected.sum(), rel=2e-3)
+    shift_mpc = (curved.samples["weight"] - flat.samples["weight"]) @ distances
+    map_shift_mpc = curved.sky_map.distance_mean_mpc - flat.sky_map.distance_mean_mpc
+    assert map_shift_mpc == pytest.approx(shift_mpc, rel=0.3)
 
 
 def test_shortfalls_are_reported(make_case):

@@ -5,16 +5,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from safetensors.torch import save_file
+
 from chirpwatch.configs.loading import load
 from chirpwatch.core.errors import InputError
 from chirpwatch.core.inference.intrinsic.proposals import DEFENSIVE
 from chirpwatch.core.inference.intrinsic.refine import refine
 from chirpwatch.models.config import NetworkSettings, ScheduleSettings, TrainingConfig
+from chirpwatch.models.flow import PosteriorFlow
 from chirpwatch.models.simulator import Simulator
 from chirpwatch.models.storage import SHIPPED_MODEL, load_network
 from chirpwatch.models.trainer import Trainer
 from chirpwatch.tools.cli import main
-from safetensors.torch import save_file
 
 TINY = TrainingConfig(
     network=NetworkSettings(32, 1, 8, 16, 4),
@@ -49,9 +51,14 @@ def test_draws_have_the_density_that_the_flow_reports(shipped):
     assert from_flow.mean() == pytest.approx(from_broad.mean(), rel=0.08)
 
 
-def test_training_learns_and_resumes_exactly(tmp_path):
+def test_training_learns_and_resumes_exactly(tmp_path, shipped):
     whole = list(Trainer(TINY, tmp_path / "whole.safetensors").run())
-    assert whole[-1].training_loss < whole[0].training_loss
+    unseen = Simulator(TINY).examples(64, shipped.flow, np.random.default_rng(1))
+    untrained, trained = (
+        -flow.log_density(unseen.targets, flow.embed(unseen.features)).mean().item()
+        for flow in (PosteriorFlow(TINY.network), load_network(tmp_path / "whole.safetensors").flow)
+    )
+    assert trained < untrained - 0.1
 
     for progress in Trainer(TINY, tmp_path / "parts.safetensors").run():
         if progress.rounds_done == 3:

@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+
 from chirpwatch.core.conditioning import ConditioningSettings, whitening_for
 from chirpwatch.core.priors import Prior
 from chirpwatch.core.simulation import noise_curve, whitened_snapshot

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
-from chirpwatch.core.scan.background import Background
 from hypothesis import given
 from hypothesis import strategies as st
+
+from chirpwatch.core.scan.background import Background
 
 
 def exponential_background(seconds):

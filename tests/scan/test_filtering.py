@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+
 from chirpwatch.core.detectors import response, sidereal_angle
 from chirpwatch.core.priors import Prior
 from chirpwatch.core.scan import ScanSettings

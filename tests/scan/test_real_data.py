@@ -1,4 +1,5 @@
 import pytest
+
 from chirpwatch.core.conditioning import ConditioningSettings
 from chirpwatch.core.priors import Prior
 from chirpwatch.core.scan import Scanner, ScanSettings

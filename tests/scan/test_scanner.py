@@ -2,6 +2,7 @@ import io
 
 import numpy as np
 import pytest
+
 from chirpwatch.core.cutoffs import time_to_merger_s
 from chirpwatch.core.errors import InputError
 from chirpwatch.core.parameters import Guess

@@ -1,4 +1,5 @@
 import pytest
+
 from chirpwatch.core.cutoffs import time_to_merger_s
 from chirpwatch.core.parameters import Guess, Intrinsic
 from chirpwatch.core.scan import same_merger

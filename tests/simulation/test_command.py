@@ -1,5 +1,8 @@
 import numpy as np
 import pytest
+from confluent_kafka import Consumer, TopicPartition
+from gwpy.timeseries import TimeSeries
+
 from chirpwatch.configs.service import SourceSettings
 from chirpwatch.core.simulation import MockStream, noise_curve, optimal_snr
 from chirpwatch.stream.files import open_archive, read_spectrum, read_table
@@ -8,8 +11,6 @@ from chirpwatch.stream.wire.arrow import ArrowDecoder
 from chirpwatch.stream.wire.lldd import LlddDecoder
 from chirpwatch.stream.wire.message import Message
 from chirpwatch.tools.cli import main
-from confluent_kafka import Consumer, TopicPartition
-from gwpy.timeseries import TimeSeries
 
 START = 1_400_000_000
 

@@ -5,6 +5,7 @@ import lalsimulation
 import numpy as np
 import pytest
 import scipy.signal
+
 from chirpwatch.core.conditioning import ConditioningSettings
 from chirpwatch.core.detectors import response, sidereal_angle
 from chirpwatch.core.errors import InputError

@@ -4,6 +4,7 @@ import uuid
 from pathlib import Path
 
 import pytest
+
 from chirpwatch.stream.kafka import EmbeddedBroker
 
 # The stand-ins are a module of their own because worker processes run them too.

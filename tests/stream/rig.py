@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import stand_ins
+
 from chirpwatch.configs import Settings
 from chirpwatch.configs.service import AlertSettings, BrokerSettings, Channel, SourceSettings
 from chirpwatch.core.blocks import StrainBlock

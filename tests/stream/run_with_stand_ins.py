@@ -5,9 +5,10 @@ import sys
 from dataclasses import replace
 
 import rig
+from stand_ins import Merger
+
 from chirpwatch.stream import node
 from chirpwatch.tools.cli import main
-from stand_ins import Merger
 
 if __name__ == "__main__":
     options = rig.options_for([Merger(*each) for each in json.loads(sys.argv[1])])

@@ -8,6 +8,7 @@ import time
 from dataclasses import astuple, dataclass
 
 import numpy as np
+
 from chirpwatch.core.cutoffs import max_frequency_hz, time_to_merger_s
 from chirpwatch.core.inference.result import Posterior, SkyMap
 from chirpwatch.core.parameters import Guess, Intrinsic

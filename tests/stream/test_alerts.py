@@ -6,6 +6,10 @@ import numpy as np
 import pyarrow as pa
 import pytest
 import stand_ins
+from igwn_ligolw import lsctables
+from igwn_ligolw.utils import load_fileobj
+from lalmetaio import series
+
 from chirpwatch.configs import Settings
 from chirpwatch.core.detectors import response, sidereal_angle
 from chirpwatch.core.parameters import Guess
@@ -17,9 +21,6 @@ from chirpwatch.stream.alerts.source import classification, properties
 from chirpwatch.stream.events.candidate import Candidate, Rarity, Update
 from chirpwatch.stream.monitor.sky import credible_level
 from chirpwatch.stream.results import Significance
-from igwn_ligolw import lsctables
-from igwn_ligolw.utils import load_fileobj
-from lalmetaio import series
 
 SETTINGS = Settings()
 

@@ -1,8 +1,9 @@
 import numpy as np
-from chirpwatch.core.blocks import StrainBlock
-from chirpwatch.stream.sources import align
 from hypothesis import given
 from hypothesis import strategies as st
+
+from chirpwatch.core.blocks import StrainBlock
+from chirpwatch.stream.sources import align
 
 ORIGIN = 1_400_000_000
 

@@ -3,6 +3,7 @@ import sys
 from pathlib import Path
 
 import pytest
+
 from chirpwatch.configs import load_settings
 from chirpwatch.tools.cli import main
 

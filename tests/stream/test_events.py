@@ -1,18 +1,21 @@
 """The tracker's decisions, with no broker and no other process."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import rig
+from stand_ins import Engine, Merger, Scanner
+
 from chirpwatch.configs import Settings
 from chirpwatch.core.conditioning import ConditioningSettings, whitening_for
 from chirpwatch.core.snapshot import Snapshot, WhitenedStrain
 from chirpwatch.stream.events.candidate import Counterpart, OutsideTrigger, Tick
 from chirpwatch.stream.events.tracker import Tracker
+from chirpwatch.stream.events.verdict import judge
 from chirpwatch.stream.wire.limits import Refusal
 from chirpwatch.stream.workers.jobs import Answer
-from stand_ins import Engine, Merger, Scanner
 
 T0 = rig.START_GPS + 0.4
 SETTINGS = Settings()
@@ -112,6 +115,17 @@ def test_significance_decides_what_is_published():
     assert follow([Merger(T0, far_hz=1e-4)], seconds) == []
     (marked,) = follow([Merger(T0)], seconds, injected=True)
     assert marked.significance.hardware_injection and not marked.significance.significant
+
+
+def test_a_warning_with_too_few_effective_samples_is_withheld():
+    starved = SimpleNamespace(
+        log_bayes_factor=50.0, data_end_gps=T0 - 10, merger_time_gps=T0, n_effective=5.0
+    )
+    unmeasured = SimpleNamespace(reference=None)
+    assert judge(unmeasured, starved, None, False, SETTINGS.follow).alert_type is None
+    assert judge(unmeasured, starved, None, True, SETTINGS.follow).alert_type == "PRELIMINARY"
+    starved.n_effective = 500.0
+    assert judge(unmeasured, starved, None, False, SETTINGS.follow).alert_type == "EARLYWARNING"
 
 
 def test_the_bayes_factor_decides_too():

@@ -13,12 +13,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rig
+from stand_ins import Merger
+
 from chirpwatch.stream import durable
 from chirpwatch.stream.kafka import StrainProducer
 from chirpwatch.stream.kafka.clients import make_producer, produce
 from chirpwatch.stream.wire.cutting import part_of
 from chirpwatch.stream.wire.message import Message
-from stand_ins import Merger
 
 MERGER = Merger(rig.START_GPS + 40.4, snr=40)
 

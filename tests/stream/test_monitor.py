@@ -4,6 +4,7 @@ import subprocess
 
 import pytest
 import stand_ins
+
 from chirpwatch.configs.service import MonitorSettings
 from chirpwatch.core.conditioning import DetectorStatus
 from chirpwatch.core.errors import InputError

@@ -3,11 +3,12 @@ import contextlib
 import numpy as np
 import pytest
 import stand_ins
+from hypothesis import given
+from hypothesis import strategies as st
+
 from chirpwatch.core.errors import InputError
 from chirpwatch.stream.packing import pack, unpack
 from chirpwatch.stream.workers.jobs import CLASSES
-from hypothesis import given
-from hypothesis import strategies as st
 
 LEAVES = (
     st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.text() | st.binary()

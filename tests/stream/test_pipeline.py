@@ -5,9 +5,10 @@ import json
 import pytest
 import rig
 from astropy.coordinates import SkyCoord
-from chirpwatch.tools.cli import main
 from ligo.skymap.io import read_sky_map
 from ligo.skymap.postprocess import crossmatch
+
+from chirpwatch.tools.cli import main
 
 NARROW = """
 prior.chirp_mass = [1.15, 1.25]

@@ -16,6 +16,8 @@ import numpy as np
 import pyarrow as pa
 import pytest
 import rig
+from stand_ins import Merger
+
 from chirpwatch.core.blocks import StrainBlock
 from chirpwatch.core.errors import InputError
 from chirpwatch.stream.files import open_archive
@@ -24,7 +26,6 @@ from chirpwatch.stream.packing import pack
 from chirpwatch.stream.replay import Recording, replay, uniform_blocks
 from chirpwatch.stream.wire.cutting import part_of
 from chirpwatch.stream.wire.message import Message
-from stand_ins import Merger
 
 MERGER = Merger(rig.START_GPS + 40.4)
 SCHEMAS = files("igwn_gwalert_schema")

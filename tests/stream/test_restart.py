@@ -9,6 +9,9 @@ import urllib.request
 import pytest
 import rig
 import stand_ins
+from prometheus_client.parser import text_string_to_metric_families
+from stand_ins import Merger
+
 from chirpwatch.core.errors import InputError
 from chirpwatch.stream.alerts.parcel import wrap
 from chirpwatch.stream.events.candidate import Candidate, Rarity, Update
@@ -16,8 +19,6 @@ from chirpwatch.stream.kafka import StrainProducer
 from chirpwatch.stream.results import Significance
 from chirpwatch.stream.state import State
 from chirpwatch.tools.cli import main
-from prometheus_client.parser import text_string_to_metric_families
-from stand_ins import Merger
 
 MERGER = Merger(rig.START_GPS + 40.4)
 

@@ -6,11 +6,12 @@ import numpy as np
 import pyarrow.parquet
 import pytest
 import stand_ins
+from ligo.skymap.io import read_sky_map
+
 from chirpwatch.core.errors import InputError
 from chirpwatch.core.parameters import PARAMETER_NAMES
 from chirpwatch.stream import results
 from chirpwatch.stream.clock import iso_8601, utc_of
-from ligo.skymap.io import read_sky_map
 
 
 def test_an_update_is_readable_by_the_usual_tools(tmp_path):

@@ -5,6 +5,8 @@ import itertools
 from dataclasses import replace
 
 import rig
+from stand_ins import Merger
+
 from chirpwatch.configs.service import RoleSettings
 from chirpwatch.core.priors import Prior
 from chirpwatch.stream.kafka import StrainProducer
@@ -12,7 +14,6 @@ from chirpwatch.stream.roles.link import Link, Report
 from chirpwatch.stream.roles.scanner import ScannerNode, split
 from chirpwatch.stream.roles.worker import WorkerNode
 from chirpwatch.stream.wire.message import Message
-from stand_ins import Merger
 
 LIGHT, HEAVY = 1.05, 1.9
 MERGERS = [

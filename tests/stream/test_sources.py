@@ -14,6 +14,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rig
+from hypothesis import given
+from hypothesis import strategies as st
+
 from chirpwatch.configs.service import BrokerSettings, Channel, OutsideSettings, SourceSettings
 from chirpwatch.core.errors import InputError
 from chirpwatch.stream.events.candidate import OutsideTrigger
@@ -23,8 +26,6 @@ from chirpwatch.stream.sources.strain import open_source
 from chirpwatch.stream.wire.frames import write_frame
 from chirpwatch.stream.wire.limits import Refusal
 from chirpwatch.stream.wire.message import Message
-from hypothesis import given
-from hypothesis import strategies as st
 
 
 @pytest.fixture

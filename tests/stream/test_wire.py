@@ -5,6 +5,9 @@ import gwframe
 import numpy as np
 import pyarrow as pa
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
 from chirpwatch.configs.service import Channel, SourceSettings
 from chirpwatch.core.blocks import StrainBlock
 from chirpwatch.stream.wire import arrow, limits, lldd
@@ -12,8 +15,6 @@ from chirpwatch.stream.wire.cutting import on_grid
 from chirpwatch.stream.wire.frames import read_frame, write_frame
 from chirpwatch.stream.wire.limits import TICK_NS, Refusal
 from chirpwatch.stream.wire.message import Message
-from hypothesis import given
-from hypothesis import strategies as st
 
 SOURCE = SourceSettings()
 H1 = SOURCE.channel("H1")

@@ -7,6 +7,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+
 from chirpwatch.tools.bench import scan
 from chirpwatch.tools.bench.processes import resident_bytes, run_command
 from chirpwatch.tools.bench.service import latency_rows

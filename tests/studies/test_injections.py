@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 import pytest
 import scipy.stats
+
 from chirpwatch.configs import load_settings
 from chirpwatch.core.priors import Prior
 from chirpwatch.core.simulation import whitened_snapshot

@@ -4,6 +4,7 @@ import json
 from dataclasses import replace
 
 import pytest
+
 from chirpwatch.configs import load_settings
 from chirpwatch.core.errors import InputError, NoUsableData
 from chirpwatch.tools.cli import main

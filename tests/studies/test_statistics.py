@@ -6,6 +6,9 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from astropy_healpix import healpix_to_lonlat
+from ligo.skymap import distance
+from ligo.skymap.postprocess import crossmatch
+
 from chirpwatch.core.priors import Prior
 from chirpwatch.tools.studies.evidence import scatter_against_claim
 from chirpwatch.tools.studies.harness.statistics import (
@@ -15,8 +18,6 @@ from chirpwatch.tools.studies.harness.statistics import (
     uniformity_p,
     with_derived,
 )
-from ligo.skymap import distance
-from ligo.skymap.postprocess import crossmatch
 
 
 @pytest.fixture(scope="module")

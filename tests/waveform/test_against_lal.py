@@ -4,6 +4,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+
 from chirpwatch.core.jax_setup import jax
 from chirpwatch.core.parameters import Binary, Intrinsic, chirp_mass_of
 from chirpwatch.core.priors import Prior, intrinsic_of

@@ -1,5 +1,8 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
 from chirpwatch.core.conditioning import ConditioningSettings, whitening_for
 from chirpwatch.core.cutoffs import (
     max_frequency_hz,
@@ -12,8 +15,6 @@ from chirpwatch.core.priors import Prior, intrinsic_of
 from chirpwatch.core.simulation import noise_curve
 from chirpwatch.core.simulation.cutoff_table import MISMATCH, simulated_max_frequency_hz
 from chirpwatch.core.simulation.signals import lal_polarizations
-from hypothesis import given
-from hypothesis import strategies as st
 
 RATE_HZ, DURATION_S = 2048, 256
 FREQUENCIES = np.fft.rfftfreq(RATE_HZ * DURATION_S, 1 / RATE_HZ)

@@ -113,11 +113,11 @@ def _run(
     constants = jax.device_put(
         (
             np.complex64(pad_detectors(series.snr)),
-            np.float32([series.times_s[0], series.times_s[1] - series.times_s[0]]),
-            np.float32([*distance_range_mpc, tempering]),
+            np.array([series.times_s[0], series.times_s[1] - series.times_s[0]], np.float32),
+            np.array([*distance_range_mpc, tempering], np.float32),
         )
     )
-    by_position = *geometry[:3], *np.float32(arrivals), np.float32(uniforms[1:])
+    by_position = *geometry[:3], *np.array(arrivals, np.float32), np.float32(uniforms[1:])
     results = []
     for start in range(0, count, _CHUNK):
         rows = np.arange(start, start + _CHUNK)

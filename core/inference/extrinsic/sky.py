@@ -13,7 +13,7 @@ from .orientation import geometry_of, integrate
 from .pixels import Tiling, refined_tiling, tiling_around
 from .series import SnrSeries
 
-TEMPERING = 0.85
+TEMPERING = 0.9
 """Widens the proposal to cover chirps other than those it was computed from."""
 
 _BROAD_SHARE = 0.05
@@ -116,10 +116,13 @@ def _sky_map(tiling: Tiling, probability: Array, mean_mpc: Array, variance: Arra
     # IGWN's distance ansatz, r^2 times a normal, cannot be wider than 0.577 of its mean.
     std_mpc = np.minimum(np.sqrt(variance), 0.55 * mean_mpc)
     by_uniq = np.argsort(tiling.uniq)
+    mu_mpc, sigma_mpc, norm = moments_to_parameters(mean_mpc[by_uniq], std_mpc[by_uniq])
     return SkyMap(
         tiling.uniq[by_uniq],
         density[by_uniq],
-        *moments_to_parameters(mean_mpc[by_uniq], std_mpc[by_uniq]),
+        mu_mpc,
+        sigma_mpc,
+        norm,
         distance_mean_mpc=float(overall_mpc),
         distance_std_mpc=float(np.sqrt(probability @ (variance + (mean_mpc - overall_mpc) ** 2))),
         area_90_deg2=float(np.interp(0.9, enclosed, area_sr) * np.degrees(1) ** 2),

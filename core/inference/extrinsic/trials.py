@@ -23,7 +23,7 @@ _FACE_ON_SLOPE = 3.1
 """exp(slope * |cos iota|) follows the volume in which each inclination is detectable."""
 
 _index = np.arange(N_TIMES) * 5 % N_TIMES + N_TIMES * np.arange(_N_PER_KIND)[:, None]
-_LATTICE = np.float32([_index / _index.size, _index * 0.6180339887 % 1])[..., None]
+_LATTICE = np.array([_index / _index.size, _index * 0.6180339887 % 1], np.float32)[..., None]
 
 
 class Trials(NamedTuple):
@@ -68,9 +68,9 @@ def trials_at(
         seen, ratio = _weigh(
             sigma2, on_sphere, cos_iota, power, pole, rate, responses_mpc, per_quantile_s
         )
-        exponent, factor, *distances = _over_distance(seen, sigma2, ratio, limits)
+        exponent, factor, mean, square = _over_distance(seen, sigma2, ratio, limits)
         kinds.append(
-            Trials(exponent, factor, ratio, *distances, arrival_s, cos_iota, stokes_q, stokes_u)
+            Trials(exponent, factor, ratio, mean, square, arrival_s, cos_iota, stokes_q, stokes_u)
         )
     return kinds
 
