@@ -4,7 +4,8 @@
 # The CUDA libraries come as wheels, so both images share a base and the host needs only a driver.
 FROM python:3.11-slim-bookworm AS build
 ARG FLAVOUR=cpu
-ARG TORCH_INDEX_URL=https://download.pytorch.org/whl/cpu
+# Set it to PyTorch's CPU-only index to leave several GB of CUDA libraries out of the CPU image.
+ARG TORCH_INDEX_URL=
 RUN apt-get update && apt-get install -y --no-install-recommends build-essential
 COPY . /source
 RUN /source/docker/install.sh "$FLAVOUR" /source /opt/chirpwatch

@@ -13,7 +13,6 @@ install() { "$venv/bin/pip" install --no-cache-dir --constraint "$source/constra
 if [ "$flavour" = cuda ]; then
     install "$source" 'jax[cuda13]'
 else
-    # PyPI's torch brings several GB of CUDA libraries, so the image names the CPU-only index.
     install ${TORCH_INDEX_URL:+--index-url "$TORCH_INDEX_URL"} --no-deps torch
     install "$source"
 fi
