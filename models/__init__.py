@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from ..core.device import torch_device
 from ..core.inference.engine import Engine
 from ..core.inference.result import InferenceSettings
 from ..core.priors import Prior
@@ -11,8 +12,8 @@ __all__ = ["load_engine"]
 
 
 def load_engine(prior: Prior, settings: InferenceSettings, device: str = "cpu") -> Engine:
-    """An engine whose network, the one that ``settings.model`` names, runs on a torch device."""
+    """An engine whose network, the one that ``settings.model`` names, runs on cpu, cuda or auto."""
     if settings.model == "none":
         return Engine(prior, settings)
     path = SHIPPED_MODEL if settings.model == "default" else Path(settings.model)
-    return Engine(prior, settings, load_network(path, device))
+    return Engine(prior, settings, load_network(path, torch_device(device, "daemon.device")))

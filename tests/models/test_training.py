@@ -11,6 +11,9 @@ from chirpwatch.configs.loading import load
 from chirpwatch.core.errors import InputError
 from chirpwatch.core.inference.intrinsic.proposals import DEFENSIVE
 from chirpwatch.core.inference.intrinsic.refine import refine
+from chirpwatch.core.inference.result import InferenceSettings
+from chirpwatch.core.priors import Prior
+from chirpwatch.models import load_engine
 from chirpwatch.models.config import NetworkSettings, ScheduleSettings, TrainingConfig
 from chirpwatch.models.flow import PosteriorFlow
 from chirpwatch.models.simulator import Simulator
@@ -90,6 +93,13 @@ def test_bad_model_files_are_named(tmp_path, metadata, cause):
     save_file({"x": torch.zeros(1)}, tmp_path / "m.safetensors", metadata)
     with pytest.raises(InputError, match=f"m.safetensors: .*{cause}"):
         load_network(tmp_path / "m.safetensors")
+
+
+def test_the_device_setting_is_resolved(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert load_engine(Prior(), InferenceSettings(), "auto").prior == Prior()
+    with pytest.raises(InputError, match=r"daemon\.device: cuda was asked for"):
+        load_engine(Prior(), InferenceSettings(), "cuda")
 
 
 def test_a_truncated_model_file_is_named(tmp_path):

@@ -23,10 +23,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from dataclasses import replace
 
-    import torch
     from rich.progress import Progress
 
     from ...configs.loading import load
+    from ...core.device import torch_device
     from ...models.config import TrainingConfig
     from ...models.trainer import Trainer
     from ...stream.results import prepare_output
@@ -37,12 +37,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.out.is_dir():
         raise InputError(f"--out {arguments.out}: is a folder; name the model file")
     prepare_output(arguments.out.parent)
-    has_gpu = torch.cuda.is_available()
-    if arguments.device == "cuda" and not has_gpu:
-        raise InputError("--device cuda: torch sees no GPU")
-    trainer = Trainer(
-        config, arguments.out, "cuda" if has_gpu and arguments.device != "cpu" else "cpu"
-    )
+    trainer = Trainer(config, arguments.out, torch_device(arguments.device, "--device"))
 
     rounds = config.schedule.rounds
     with Progress(transient=True) as progress:

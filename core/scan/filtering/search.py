@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 import torch
 
-from ...errors import InputError
+from ...device import torch_device
 from ...parameters import Guess, Intrinsic
 from ...priors import Prior
 from ...units import NS_PER_S, Array
@@ -85,11 +85,10 @@ class Search:
 
 def build_searches(prior: Prior, settings: ScanSettings) -> tuple[Segmenter, tuple[Search, ...]]:
     """One search for each cutoff and, last, one for the full signal."""
-    has_cuda = settings.device != "cpu" and torch.cuda.is_available()
-    if settings.device == "cuda" and not has_cuda:
-        raise InputError("scan.device: cuda was asked for, but torch finds no CUDA device")
     cutoffs_hz = (*settings.cutoffs_hz, TOP_HZ)
-    return _build(prior, settings.f_low_hz, cutoffs_hz, "cuda" if has_cuda else "cpu")
+    return _build(
+        prior, settings.f_low_hz, cutoffs_hz, torch_device(settings.device, "scan.device")
+    )
 
 
 @lru_cache(maxsize=2)
