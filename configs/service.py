@@ -16,7 +16,7 @@ _TOPIC = re.compile(r"[A-Za-z0-9._-]{1,249}")
 _SECRET_PROPERTY = re.compile(r"password|secret|passphrase|key\.pem|jaas|oauthbearer\.config")
 
 
-def _require_positive(section: str, settings: object, *names: str) -> None:
+def require_positive(section: str, settings: object, *names: str) -> None:
     for name in names:
         if not 0 < getattr(settings, name) < math.inf:
             raise InputError(f"{section}.{name}: must be positive, got {getattr(settings, name)}")
@@ -85,11 +85,15 @@ class Channel:
 
 @dataclass(frozen=True)
 class SourceSettings:
-    wire: Literal["arrow", "lldd", "folder"] = "arrow"
+    wire: Literal["arrow", "lldd", "folder", "flight"] = "arrow"
     detectors: tuple[str, ...] = ("H1", "L1", "V1")
     channels: dict[str, Channel] = field(default_factory=dict)
     folder: Path | None = None
     """For ``wire = "folder"``: holds one sub-folder of frames for each detector."""
+    flight_url: str | None = None
+    """For ``wire = "flight"``: ``grpc://HOST:PORT`` or ``grpc+tls://HOST:PORT``."""
+    flight_token_file: Path | None = None
+    """Holds a SciToken. None connects without one."""
     late_timeout_s: float = 2.0
     """The longest that one detector's data wait for another's."""
     refill_s: float = 256.0
@@ -102,16 +106,24 @@ class SourceSettings:
         require_detectors("source.channels", self.channels)
         if not self.detectors or len(set(self.detectors)) < len(self.detectors):
             raise InputError("source.detectors: name at least one detector, and none twice")
-        _require_positive("source", self, "late_timeout_s", "refill_s", "max_lag_s")
+        require_positive("source", self, "late_timeout_s", "refill_s", "max_lag_s")
         if self.wire == "folder" and self.folder is None:
             raise InputError('source.folder: must be given when source.wire is "folder"')
+        scheme, _, address = (self.flight_url or "").partition("://")
+        named = scheme in ("grpc", "grpc+tls") and _ADDRESS.fullmatch(address)
+        if self.wire == "flight" and not named:
+            raise InputError("source.flight_url: must be grpc://HOST:PORT or grpc+tls://HOST:PORT")
         for detector in self.channels:
             section, channel = f"source.channels.{detector}", self.channel(detector)
             _require_topics(section, channel, "topic", "state_topic")
-            _require_positive(section, channel, "sample_rate_hz")
+            require_positive(section, channel, "sample_rate_hz")
             for name in ("strain_id", "state_id", "ready_bits", "no_injection_bits"):
                 if not 0 <= getattr(channel, name) < 2**32:
                     raise InputError(f"{section}.{name}: must fit 32 unsigned bits")
+
+    @property
+    def is_on_kafka(self) -> bool:
+        return self.wire in ("arrow", "lldd")
 
     def channel(self, detector: str) -> Channel:
         """The detector's settings, completed with the low-latency conventions of O4."""
@@ -145,8 +157,8 @@ class FollowSettings:
     """By how much the SNR must fall short of its forecast for a retraction."""
 
     def __post_init__(self) -> None:
-        _require_positive("follow", self, "min_snr", "retraction_sigma")
-        _require_positive("follow", self, "significant_far_hz", "low_significance_far_hz")
+        require_positive("follow", self, "min_snr", "retraction_sigma")
+        require_positive("follow", self, "significant_far_hz", "low_significance_far_hz")
         if self.low_significance_far_hz < self.significant_far_hz:
             raise InputError("follow.low_significance_far_hz: is below follow.significant_far_hz")
         if not all(0 < cutoff < math.inf for cutoff in self.cutoffs_before_merger_s):
@@ -174,7 +186,7 @@ class AlertSettings:
             raise InputError("alerts: each kind of message needs a topic of its own")
         if self.notice_topic.count(".") != 1:
             raise InputError("alerts.notice_topic: igwn-alert needs <group>.<topic>, with one dot")
-        _require_positive("alerts", self, "merger_rate_per_gpc3_yr", "max_neutron_star_mass")
+        require_positive("alerts", self, "merger_rate_per_gpc3_yr", "max_neutron_star_mass")
 
 
 @dataclass(frozen=True)
@@ -203,6 +215,7 @@ class DaemonSettings:
     state: Path | None = None
     """Outbox, event records and background. None means ``<out>/.state``."""
     device: Literal["cpu", "cuda", "auto"] = "cpu"
+    """Of inference: the network, the waveform and the likelihood."""
     scan_threads: int = 1
     inference_threads: int = 1
     time_budget_s: float = 2.0
@@ -213,9 +226,9 @@ class DaemonSettings:
     log_format: Literal["text", "json"] = "text"
 
     def __post_init__(self) -> None:
-        _require_positive("daemon", self, "scan_threads", "inference_threads")
-        _require_positive("daemon", self, "time_budget_s", "final_time_budget_s")
-        _require_positive("daemon", self, "worker_timeout_s")
+        require_positive("daemon", self, "scan_threads", "inference_threads")
+        require_positive("daemon", self, "time_budget_s", "final_time_budget_s")
+        require_positive("daemon", self, "worker_timeout_s")
 
     @property
     def state_folder(self) -> Path:

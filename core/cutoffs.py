@@ -43,6 +43,12 @@ def newtonian_frequency_hz(seconds_before_merger: Numeric, chirp_mass: Numeric) 
     return (5 * mass_s / seconds_before_merger) ** (3 / 8) / (8 * np.pi * mass_s)
 
 
+def fresnel_time_s(seconds_before_merger: Numeric, chirp_mass: Numeric) -> Numeric:
+    """How long a chirp stays at one frequency: the inverse root of its sweep."""
+    frequency_hz = newtonian_frequency_hz(seconds_before_merger, chirp_mass)
+    return np.sqrt(8 / 3 * seconds_before_merger / frequency_hz)
+
+
 def min_frequency_hz(seconds_before_merger: Numeric, chirp_mass: Numeric) -> Numeric:
     """The lowest frequency to analyse in data that start then; infinite from the merger on."""
     seconds = np.maximum(seconds_before_merger, 0.0)

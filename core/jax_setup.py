@@ -12,7 +12,9 @@ os.environ.setdefault("PJRT_NPROC", "1")
 import jax
 import jax.numpy as jnp
 
-__all__ = ["cache_directory", "jax", "jnp"]
+from .errors import InputError
+
+__all__ = ["cache_directory", "jax", "jnp", "use_device"]
 
 
 def cache_directory() -> Path:
@@ -36,3 +38,15 @@ jax.config.update("jax_cpu_enable_async_dispatch", False)
 if not jax.config.values["jax_compilation_cache_dir"] and _can_cache():
     jax.config.update("jax_compilation_cache_dir", str(cache_directory() / "jax"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def use_device(choice: str, setting: str) -> None:
+    """Compute on ``cpu`` or ``cuda`` from now on; ``auto`` leaves the choice to JAX."""
+    try:
+        jax.config.update(
+            "jax_default_device", None if choice == "auto" else jax.devices(choice)[0]
+        )
+    except RuntimeError:
+        raise InputError(
+            f"{setting}: {choice} was asked for, but JAX finds no such device"
+        ) from None

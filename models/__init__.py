@@ -5,6 +5,7 @@ from pathlib import Path
 from ..core.device import torch_device
 from ..core.inference.engine import Engine
 from ..core.inference.result import InferenceSettings
+from ..core.jax_setup import use_device
 from ..core.priors import Prior
 from .storage import SHIPPED_MODEL, load_network
 
@@ -12,8 +13,10 @@ __all__ = ["load_engine"]
 
 
 def load_engine(prior: Prior, settings: InferenceSettings, device: str = "cpu") -> Engine:
-    """An engine whose network, the one that ``settings.model`` names, runs on cpu, cuda or auto."""
+    """An engine with the network that ``settings.model`` names, on cpu, cuda or auto."""
+    for_torch = torch_device(device, "daemon.device")
+    use_device(device, "daemon.device")
     if settings.model == "none":
         return Engine(prior, settings)
     path = SHIPPED_MODEL if settings.model == "default" else Path(settings.model)
-    return Engine(prior, settings, load_network(path, torch_device(device, "daemon.device")))
+    return Engine(prior, settings, load_network(path, for_torch))

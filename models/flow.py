@@ -15,6 +15,7 @@ from zuko.transforms import MonotonicRQSTransform
 
 from .config import NetworkSettings
 from .features import N_LOCAL, N_OVERALL
+from .layers import Residual, coupled_draw, log_normal, zeroed
 from .profile import TIDAL_CENTRES, TIDAL_EDGES
 
 _TIDES = 4
@@ -41,17 +42,6 @@ class Embedded(NamedTuple):
     """The profile, with axes (event, tidal bin, feature)."""
 
 
-class _Residual(nn.Module):
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.branch = nn.Sequential(
-            nn.LayerNorm(width), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width)
-        )
-
-    def forward(self, x: Tensor) -> Tensor:
-        return x + self.branch(x)
-
-
 class PosteriorFlow(nn.Module):
     """Points have axes (event, draw, coordinate)."""
 
@@ -62,17 +52,17 @@ class PosteriorFlow(nn.Module):
         width = settings.embedding_width
         self.embedding = nn.Sequential(
             nn.Linear(N_OVERALL + N_LOCAL * _N_BINS // _POOL, width),
-            *(_Residual(width) for _ in range(settings.embedding_blocks)),
+            *(Residual(width) for _ in range(settings.embedding_blocks)),
             nn.LayerNorm(width),
         )
         self.to_context = nn.Linear(width, settings.context_width)
-        self.to_correction = _zeroed(nn.Linear(width, _N_KNOTS + 1))
+        self.to_correction = zeroed(nn.Linear(width, _N_KNOTS + 1))
         self.conditioner = nn.Sequential(
             nn.Linear(settings.context_width + N_LOCAL + 1, settings.flow_width),
             nn.SiLU(),
             nn.Linear(settings.flow_width, settings.context_width),
         )
-        self.to_affine = _zeroed(nn.Linear(settings.context_width, 2 * len(_OTHERS)))
+        self.to_affine = zeroed(nn.Linear(settings.context_width, 2 * len(_OTHERS)))
         self.couplings = nn.ModuleList(_coupling(moved, settings) for moved in _LAYERS)
         self.register_buffer("centres", torch.tensor(TIDAL_CENTRES, dtype=torch.float32))
 
@@ -103,7 +93,7 @@ class PosteriorFlow(nn.Module):
         for coupling in reversed(self.couplings):
             x, log_jacobian = coupling(context).call_and_ladj(x)
             total = total + log_jacobian
-        return torch.where(inside, total + _log_normal(x), -torch.inf)
+        return torch.where(inside, total + log_normal(x), -torch.inf)
 
     def draw(self, normal: Tensor, embedded: Embedded) -> tuple[Tensor, Tensor]:
         """Turn unit normals into points, and give their log density."""
@@ -115,16 +105,8 @@ class PosteriorFlow(nn.Module):
         tides = (self.centres[bins] + _BIN_WIDTH * (0.5 - below_edge)).to(normal)
 
         context, shift, log_scale, total = self._given(tides, bins, embedded)
-        x = normal[..., _OTHERS]
-        total = total + _log_normal(x)
-        for coupling in self.couplings:
-            # Spelt out because zuko's inverse would run the layer's network twice.
-            layer = coupling(context)
-            fixed, moved = layer.split(x)
-            spline = layer.meta(fixed)
-            source = spline.inv(moved)
-            total = total + spline.log_abs_det_jacobian(source, moved)
-            x = layer.merge(fixed, source, x.shape)
+        x, by_splines = coupled_draw(self.couplings, normal[..., _OTHERS], context)
+        total = total + by_splines
         x = shift + x * log_scale.exp()
         return torch.cat([x[..., :_TIDES], tides[..., None], x[..., _TIDES:]], dim=-1), total
 
@@ -142,13 +124,6 @@ class PosteriorFlow(nn.Module):
         return context, shift, log_scale, log_tides - log_scale.sum(dim=-1)
 
 
-def _zeroed(layer: nn.Linear) -> nn.Linear:
-    """So that the untrained network changes nothing."""
-    nn.init.zeros_(layer.weight)
-    nn.init.zeros_(layer.bias)
-    return layer
-
-
 def _coupling(moved: tuple[int, ...], settings: NetworkSettings) -> GeneralCouplingTransform:
     bins = settings.spline_bins
     coupling = GeneralCouplingTransform(
@@ -160,9 +135,5 @@ def _coupling(moved: tuple[int, ...], settings: NetworkSettings) -> GeneralCoupl
         hidden_features=[settings.flow_width] * 2,
         activation=nn.SiLU,
     )
-    _zeroed(coupling.hyper[-1])
+    zeroed(coupling.hyper[-1])
     return coupling
-
-
-def _log_normal(x: Tensor) -> Tensor:
-    return -(x**2 + float(np.log(2 * np.pi))).sum(dim=-1) / 2

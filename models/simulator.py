@@ -57,6 +57,9 @@ class Simulator:
         self._config = config
         self._noise = NoiseFamily(config.events)
 
+    def untrained_flow(self) -> PosteriorFlow:
+        return PosteriorFlow(self._config.network)
+
     def examples(
         self, count: int, flow: PosteriorFlow, rng: np.random.Generator, repeats: int = 1
     ) -> Examples:

@@ -11,6 +11,9 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 
 from ..core.errors import InputError
+from .all_parameters.bands import Bands
+from .all_parameters.flow import AllParameterFlow
+from .all_parameters.network import TrainedAllParameterNetwork
 from .config import TrainingConfig
 from .flow import PosteriorFlow
 from .network import TrainedNetwork
@@ -53,13 +56,19 @@ def read_tensors(path: Path, kind: str) -> tuple[dict[str, torch.Tensor], Traini
         raise InputError(f"{path}: not a readable {kind} file: {error}".splitlines()[0]) from None
 
 
-def load_network(path: Path, device: str = "cpu") -> TrainedNetwork:
+def load_network(path: Path, device: str = "cpu") -> TrainedNetwork | TrainedAllParameterNetwork:
     tensors, config = read_tensors(path, "model")
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise InputError(f"{path}: some weights are not finite")
-    flow = PosteriorFlow(config.network)
+    network: TrainedNetwork | TrainedAllParameterNetwork
     try:
-        flow.load_state_dict(tensors)
-    except RuntimeError:
+        if config.all_parameters is None:
+            network = TrainedNetwork(PosteriorFlow(config.network), config)
+        else:
+            bands = Bands(tensors["edges_hz"].numpy(), tensors["usual_levels"].numpy())
+            network = TrainedAllParameterNetwork(AllParameterFlow(config, bands), config)
+        network.flow.load_state_dict(tensors)
+    except (RuntimeError, KeyError, ValueError):
         raise InputError(f"{path}: the weights do not fit the stored configuration") from None
-    return TrainedNetwork(flow.to(device).eval(), config)
+    network.flow.to(device).eval()
+    return network

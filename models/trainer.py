@@ -3,16 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from ..core.errors import InputError
-from ..core.inference.intrinsic.chirp import N_COORDINATES
+from .all_parameters.simulator import AllParameterSimulator
 from .config import TrainingConfig
-from .features import N_FEATURES
-from .flow import PosteriorFlow
-from .simulator import TARGETS_PER_EVENT, Simulator
+from .simulator import Simulator
 from .storage import read_tensors, write_tensors
 
 _TARGETS_PER_STEP = 8
@@ -37,20 +36,25 @@ class Trainer:
         self._config, self._schedule = config, config.schedule
         self._model_path = model_path
         self.checkpoint_path = model_path.with_suffix(".checkpoint")
-        self._simulator = Simulator(config)
+        kind = Simulator if config.all_parameters is None else AllParameterSimulator
+        self._simulator: Any = kind(config)
+        self._remembers = self._schedule.remembered_events > self._schedule.events_per_round
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(config.seed)
-            self._flow = PosteriorFlow(config.network).to(device)
+            self._flow = self._simulator.untrained_flow().to(device)
         self._optimiser = torch.optim.AdamW(self._flow.parameters(), weight_decay=0.03, fused=True)
-        self._data = {
-            "features": torch.empty(0, N_FEATURES),
-            "targets": torch.empty(0, TARGETS_PER_EVENT, N_COORDINATES),
-        }
+        self._data = {"features": torch.empty(0), "targets": torch.empty(0)}
         self.rounds_done = 0
         if self.checkpoint_path.exists():
             self._resume()
 
-    def run(self) -> Iterator[Progress]:
+    @property
+    def n_weights(self) -> int:
+        return sum(each.numel() for each in self._flow.parameters())
+
+    def run(self, most_rounds: int | None = None) -> Iterator[Progress]:
+        """With ``most_rounds``, stop at a checkpoint after that many more."""
+        last = min(self._schedule.rounds, self.rounds_done + (most_rounds or self._schedule.rounds))
         if self.rounds_done == 0:
             held_out = self._simulator.examples(
                 self._schedule.validation_events, self._flow, self._rng(0), _VALIDATION_REPEATS
@@ -58,7 +62,7 @@ class Trainer:
             self._data |= {"held_features": held_out.features, "held_targets": held_out.targets}
         elif self.rounds_done == self._schedule.rounds:
             self._save()
-        while self.rounds_done < self._schedule.rounds:
+        while self.rounds_done < last:
             rng = self._rng(self.rounds_done + 1)
             efficiency = self._simulate(rng)
             loss = np.mean(
@@ -66,11 +70,11 @@ class Trainer:
             )
             self.rounds_done += 1
             validation_loss = None
-            last = self.rounds_done == self._schedule.rounds
-            if last or self.rounds_done % self._schedule.rounds_per_checkpoint == 0:
+            due = self.rounds_done % self._schedule.rounds_per_checkpoint == 0
+            if due or self.rounds_done == last:
                 with torch.no_grad():
                     held = self._data["held_features"], self._data["held_targets"]
-                    validation_loss = self._loss(*held).item()
+                    validation_loss = sum(part.item() for part in self._losses(*held))
                 self._save()
             yield Progress(self.rounds_done, float(loss), efficiency, validation_loss)
 
@@ -78,10 +82,10 @@ class Trainer:
         return np.random.default_rng([self._config.seed, number])
 
     def _simulate(self, rng: np.random.Generator) -> float:
-        count = self._schedule.events_per_round * (1 if self.rounds_done else _HEAD_START_ROUNDS)
-        fresh = self._simulator.examples(count, self._flow, rng)
+        rounds = _HEAD_START_ROUNDS if self._remembers and not self.rounds_done else 1
+        fresh = self._simulator.examples(rounds * self._schedule.events_per_round, self._flow, rng)
         for name, new in (("features", fresh.features), ("targets", fresh.targets)):
-            joined = torch.cat([self._data[name], new])
+            joined = torch.cat([self._data[name], new]) if self._remembers else new
             self._data[name] = joined[-self._schedule.remembered_events :]
         return float(np.median(fresh.efficiency))
 
@@ -90,24 +94,37 @@ class Trainer:
         done = (self.rounds_done + (step + 1) / schedule.steps_per_round) / schedule.rounds
         factor = min(done / _WARM_UP_SHARE, (1 + np.cos(np.pi * done)) / 2 + 0.005)
         self._optimiser.param_groups[0]["lr"] = float(schedule.learning_rate * factor)
-        # Recent events have the better targets, and have been seen less.
-        ages = rng.triangular(0, 0, 1, schedule.events_per_step) * len(self._data["features"])
-        events = -1 - ages.astype(int)
-        targets = rng.choice(TARGETS_PER_EVENT, _TARGETS_PER_STEP, replace=False)
-        loss = self._loss(self._data["features"][events], self._data["targets"][events][:, targets])
+        features, targets = self._data["features"], self._data["targets"]
+        if self._remembers:
+            # Recent events have the better targets, and have been seen less.
+            ages = rng.triangular(0, 0, 1, schedule.events_per_step) * len(features)
+            events = -1 - ages.astype(int)
+        else:
+            # Every so-manyth, since neighbours share a local prior.
+            order = step + schedule.steps_per_round * np.arange(schedule.events_per_step)
+            events = order % len(features)
+        chosen = rng.permutation(targets.shape[1])[:_TARGETS_PER_STEP]
         self._optimiser.zero_grad()
-        loss.backward()
+        loss = 0.0
+        for part in self._losses(features[events], targets[events][:, chosen]):
+            part.backward()
+            loss += part.item()
         torch.nn.utils.clip_grad_norm_(self._flow.parameters(), 2.0, error_if_nonfinite=True)
         self._optimiser.step()
-        return loss.item()
+        return loss
 
-    def _loss(self, features: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
-        embedded = self._flow.embed(features)
-        return -self._flow.log_density(targets.to(embedded.context), embedded).mean()
+    def _losses(self, features: torch.Tensor, targets: torch.Tensor) -> Iterator[torch.Tensor]:
+        """Each pass's share of the mean loss."""
+        size, device = self._schedule.events_per_pass, next(self._flow.parameters()).device
+        for seen, wanted in zip(features.split(size), targets.split(size), strict=True):
+            log_density = self._flow.log_density(wanted.to(device), self._flow.embed(seen))
+            yield -log_density.mean() * (len(seen) / len(features))
 
     def _save(self) -> None:
         tensors = {f"flow/{name}": value for name, value in self._flow.state_dict().items()}
-        tensors |= {f"data/{name}": value for name, value in self._data.items()}
+        for name, value in self._data.items():
+            kept = self._remembers or name.startswith("held")
+            tensors[f"data/{name}"] = value if kept else torch.empty(0)
         for index, state in self._optimiser.state_dict()["state"].items():
             tensors |= {f"optimiser{index}/{name}": value for name, value in state.items()}
         tensors["progress/rounds"] = torch.tensor(self.rounds_done)

@@ -152,7 +152,9 @@ def _infer_near(
         end_ns = max(gps_to_ns(query.time_gps + _TIME_SLACK_S + 0.5), full_window_ns)
     snapshot = snapshot_at(archive, min(end_ns, archive.end_ns), settings.conditioning, spectra)
     times_gps = query.time_gps - _TIME_SLACK_S, query.time_gps + _TIME_SLACK_S
-    guesses = locate(snapshot, settings.prior, times_gps, _mass_range(query), settings.scan)
+    guesses = engine.sweep(snapshot, times_gps, _mass_range(query)) or locate(
+        snapshot, settings.prior, times_gps, _mass_range(query), settings.scan
+    )
     if not guesses:
         raise NoUsableData(
             f"the strain up to GPS {snapshot.end_gps:.2f} holds nothing of a chirp that merges "

@@ -29,6 +29,7 @@ LEAD_IN_S = 4
 
 _CHUNK = 32 * SECOND
 _FIRST_CHECK_S = 3
+_GATES_WITHIN_S = 128
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class DetectorStatus:
     """Recent noise power over that of the given or tracked spectrum."""
     band_hz: tuple[float, float] | None = None
     gates: int = 0
-    """Separate invalid stretches between valid ones in the window, where strain was present."""
+    """Separate invalid stretches between valid ones in the last 128 s, where strain was present."""
     warning: str | None = None
 
 
@@ -100,7 +101,7 @@ class Conditioner:
             return DetectorStatus("no_data")
         if model is None:
             return DetectorStatus("warming_up", warning=self._warning)
-        start = now - self._settings.window_s * SECOND
+        start = now - min(self._settings.window_s, _GATES_WITHIN_S) * SECOND
         present, valid = self._present.read(start, now), self._valid.read(start, now)
         gates = sum(
             first > 0 and bool(valid[first - 1] and present[first:last].all())

@@ -1,52 +1,44 @@
-"""One posterior from a snapshot: choose a proposal, adapt it if it is poor, draw until done."""
+"""One posterior from a snapshot: choose a sampler, and draw until there are enough."""
 
 import time
-from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
-from ..priors import Prior, intrinsic_of
+from ..parameters import Guess
+from ..priors import Prior
 from ..snapshot import Snapshot
-from ..units import Array
+from .all_parameters import AllParameterNetwork, NetworkSampler, Unsuitable
 from .heterodyne import FrequencyData
-from .intrinsic.proposals import DEFENSIVE, UNINFORMED, Mixture, Network, Proposal, fit_mixture
-from .intrinsic.refine import Refined
+from .intrinsic.proposals import Network
 from .likelihood import SAMPLES_PER_CHUNK
-from .reference import find_reference
+from .reference import Reference, find_reference
 from .rehearsal import rehearsal
-from .result import InferenceSettings, Posterior, ProposalName, Request
-from .sampler import Draws, EventSampler, IntrinsicDraws
+from .result import InferenceSettings, Posterior, ProposalName, Request, SkyMap
+from .rotating.sampler import RotatingSampler
+from .sampler import ChirpFirstSampler
 from .summary import describe, is_weak, shortfalls
+from .weighing import Draws, Weigher
 from .weights import effective_count
 
 _PILOT = 4096
 _MAX_BATCH = 16384
-_DEFENSIVE_SHARE = 0.03
-_POOR_ROUGH_EFFICIENCY = 0.25
 _POOR_EFFICIENCY = 0.12
-_USABLE_PILOT = 200
-_MAX_ROUGH_REFITS = 12
-_MAX_REFITS = 3
 _WEAK_LIMIT = 8 * _PILOT
 """Draws spent on a peak no higher than noise makes. More would not make its result sound."""
 
 
-@dataclass
-class _Attempt:
-    """The proposal in use, and what it has cost and yielded."""
-
-    proposal: Proposal
-    name: ProposalName
-    abandoned: list[Draws] = field(default_factory=list)
-    """Weighed under earlier proposals."""
+class Sampler(Protocol):
+    """Counts are multiples of ``SAMPLES_PER_CHUNK``."""
 
     @property
-    def discarded(self) -> int:
-        return sum(draws.count for draws in self.abandoned)
+    def name(self) -> ProposalName: ...
 
-    def refit(self, points: Array, log_weights: Array, rng: np.random.Generator) -> None:
-        self.proposal = _defended(fit_mixture(points, log_weights, rng))
-        self.name = "adapted" if self.name == "adapted" else "network+adapted"
+    def start(self, count: int, deadline: float) -> Draws: ...
+
+    def draw(self, count: int) -> Draws: ...
+
+    def sky_map(self, draws: Draws) -> SkyMap: ...
 
 
 class Engine:
@@ -59,7 +51,7 @@ class Engine:
         self,
         prior: Prior,
         settings: InferenceSettings,
-        network: Network | None = None,
+        network: Network | AllParameterNetwork | None = None,
         adapt: bool = True,
     ) -> None:
         self.prior, self.settings = prior, settings
@@ -74,6 +66,15 @@ class Engine:
                 snapshot, Request((guess,))
             )
 
+    def sweep(
+        self, snapshot: Snapshot, times_gps: tuple[float, float], masses: tuple[float, float] | None
+    ) -> list[Guess]:
+        """Where an all-parameter network finds a chirp; nothing without one that suits the data."""
+        if not isinstance(self._network, AllParameterNetwork):
+            return []
+        low, high = np.clip(masses or self.prior.chirp_mass, *self.prior.chirp_mass).tolist()
+        return self._network.sweep(FrequencyData(snapshot), times_gps, (low, high))
+
     def infer(self, snapshot: Snapshot, request: Request) -> Posterior:
         """Raises `NoUsableData` if the snapshot holds too little of the guessed chirp."""
         started = time.perf_counter()
@@ -82,91 +83,80 @@ class Engine:
         data = FrequencyData(snapshot)
         reference = find_reference(data, request.guesses, self.prior)
         full = data.heterodyne(reference.guess)
-        sampler = EventSampler(full, reference, self.prior, self.settings, request, rng)
+        weigher = Weigher(full, reference, self.prior, self.settings, request.tides, rng)
 
-        # The network knows the posterior only under the free prior on the tides.
-        network = self._network if request.tides is None else None
-        attempt, objection = _first_attempt(network, reference.event)
-        pilot = self._pilot(sampler, attempt, deadline, rng)
-        draws = self._draw(sampler, attempt, pilot, deadline, rng)
+        sampler: Sampler
+        try:
+            sampler = self._networked(data, reference, weigher, request, rng)
+            draws, discarded = self._draw(sampler, deadline)
+            notes = []
+        except Unsuitable as objection:
+            if data.rotates:
+                sampler = RotatingSampler(weigher, full, request, rng)
+            else:
+                sampler = ChirpFirstSampler(
+                    weigher, reference.event, request, None, self._adapt, rng
+                )
+            draws, discarded = self._draw(sampler, deadline)
+            notes = list(objection.args)
 
         drawn = time.perf_counter()
         sky_map = sampler.sky_map(draws)
-        mapped = time.perf_counter()
-        notes = [objection] if objection else []
         return describe(
             draws,
             full,
             sky_map,
             data_end_gps=snapshot.end_gps,
-            n_samples=draws.count + attempt.discarded,
-            proposal=attempt.name,
+            n_samples=draws.count + discarded,
+            proposal=sampler.name,
             warnings=(*notes, *shortfalls(draws, self.prior, self.settings)),
             inference_seconds=drawn - started,
-            sky_map_seconds=mapped - drawn,
+            sky_map_seconds=time.perf_counter() - drawn,
         )
 
-    def _pilot(
-        self, sampler: EventSampler, attempt: _Attempt, deadline: float, rng: np.random.Generator
-    ) -> IntrinsicDraws:
-        """The first draws worth weighing. The fast likelihood spots a poor proposal cheaply."""
-        count = min(_PILOT, _whole_chunks(self.settings.max_samples))
-        pilot = sampler.draw_intrinsic(attempt.proposal, count)
-        for _ in range(_MAX_ROUGH_REFITS if self._adapt else 0):
-            effective = effective_count(pilot.rough_log_weights)
-            in_a_hurry = time.perf_counter() > deadline and effective > _USABLE_PILOT
-            if effective > _POOR_ROUGH_EFFICIENCY * count or in_a_hurry:
-                break
-            attempt.refit(pilot.points, pilot.rough_log_weights, rng)
-            pilot = sampler.draw_intrinsic(attempt.proposal, count)
-        realised = pilot.realised
-        sampler.aim(realised.intrinsic, realised.time_shift_s, pilot.rough_log_weights)
-        return pilot
-
-    def _draw(
+    def _networked(
         self,
-        sampler: EventSampler,
-        attempt: _Attempt,
-        pilot: IntrinsicDraws,
-        deadline: float,
+        data: FrequencyData,
+        reference: Reference,
+        weigher: Weigher,
+        request: Request,
         rng: np.random.Generator,
-    ) -> Draws:
-        wanted = self.settings.effective_samples
-        refits_left = _MAX_REFITS if self._adapt else 0
-        draws = sampler.weigh(pilot)
+    ) -> Sampler:
+        network = self._network
+        # Networks know the posterior only under the free prior on the tides, and a still Earth.
+        if network is None or request.tides is not None or data.rotates:
+            raise Unsuitable
+        if isinstance(network, AllParameterNetwork):
+            proposal = network.proposal(data, reference.guess, self.prior, request.sky)
+            return NetworkSampler(weigher, proposal, request, self.settings, self._adapt, rng)
+        if objection := network.objection(reference.event):
+            raise Unsuitable(objection)
+        return ChirpFirstSampler(
+            weigher, reference.event, request, network.proposal(reference.event), self._adapt, rng
+        )
+
+    def _draw(self, sampler: Sampler, deadline: float) -> tuple[Draws, int]:
+        """The best draws, and how many others were weighed under proposals since abandoned."""
+        wanted, abandoned = self.settings.effective_samples, list[Draws]()
+        draws = sampler.start(min(_PILOT, _whole_chunks(self.settings.max_samples)), deadline)
         while (effective := effective_count(draws.log_weights)) < wanted:
             limit = min(self.settings.max_samples, _WEAK_LIMIT if is_weak(draws) else np.inf)
-            allowed = limit - attempt.discarded - draws.count
+            allowed = limit - sum(each.count for each in (draws, *abandoned))
             if allowed <= 0 or time.perf_counter() > deadline:
                 break
             efficiency = effective / draws.count
-            if efficiency < _POOR_EFFICIENCY and refits_left and allowed > draws.count:
-                refits_left -= 1
-                attempt.refit(draws.points, draws.log_weights, rng)
-                sampler.aim(intrinsic_of(draws.samples), draws.time_shift_s, draws.log_weights)
-                attempt.abandoned.append(draws)
-                draws = sampler.weigh(sampler.draw_intrinsic(attempt.proposal, _PILOT))
+            poor = efficiency < _POOR_EFFICIENCY and allowed > draws.count
+            if poor and isinstance(sampler, ChirpFirstSampler) and sampler.refits_left:
+                sampler.refit(draws)
+                abandoned.append(draws)
+                draws = sampler.draw(_PILOT)
                 continue
-            count = _whole_chunks(
-                min(1.03 * (wanted - effective) / efficiency, _MAX_BATCH, allowed)
-            )
-            more = sampler.weigh(sampler.draw_intrinsic(attempt.proposal, count))
+            missing = 1.03 * (wanted - effective) / efficiency
+            more = sampler.draw(_whole_chunks(min(missing, _MAX_BATCH, allowed)))
             draws = Draws.joined([draws, more])
         # Cut short just after a refit, the earlier draws may still be the better ones.
-        attempt.abandoned.append(draws)
-        attempt.abandoned.sort(key=lambda each: effective_count(each.log_weights))
-        return attempt.abandoned.pop()
-
-
-def _first_attempt(network: Network | None, event: Refined) -> tuple[_Attempt, str | None]:
-    objection = network.objection(event) if network else None
-    if network is None or objection:
-        return _Attempt(_defended(UNINFORMED), "adapted"), objection
-    return _Attempt(_defended(network.proposal(event)), "network"), None
-
-
-def _defended(proposal: Proposal) -> Proposal:
-    return Mixture([proposal, DEFENSIVE], [1 - _DEFENSIVE_SHARE, _DEFENSIVE_SHARE])
+        *others, best = sorted([*abandoned, draws], key=lambda x: effective_count(x.log_weights))
+        return best, sum(each.count for each in others)
 
 
 def _whole_chunks(count: float) -> int:

@@ -1,11 +1,11 @@
 """Take a reference chirp out of the data, and mask the band to what the data hold of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
 
-from ..cutoffs import max_frequency_hz, min_frequency_hz
+from ..cutoffs import fresnel_time_s, max_frequency_hz, min_frequency_hz
 from ..errors import NoUsableData
 from ..jax_setup import jax
 from ..parameters import Guess, Intrinsic
@@ -15,6 +15,10 @@ from ..waveform import STRAIN_UNIT, aligned_amplitude, aligned_phase
 
 _CHUNK = 4096
 _MIN_BINS = 128
+_STILL_EARTH_S = 256
+"""In a longer snapshot the response follows the Earth's rotation."""
+_FRESNEL_MARGIN = 4.0
+"""Long signals can be so loud that the ripple left by the usual band's end would bias them."""
 _phase_kernel = jax.jit(aligned_phase)
 _amplitude_kernel = jax.jit(aligned_amplitude)
 
@@ -59,6 +63,22 @@ class Heterodyned:
     data: Array
     weights: Array
     includes_merger: bool
+    rotates: bool
+    """Whether the Earth turns noticeably while the data last."""
+
+    def within(self, low_hz: float, high_hz: float) -> "Heterodyned":
+        """Only this part of the band, and only the detectors that have data in it."""
+        part = slice(*np.searchsorted(self.frequencies_hz, [low_hz, high_hz]))
+        heard = self.weights[:, part].sum(axis=1) > 0
+        if part.stop - part.start < _MIN_BINS or not heard.any():
+            raise NoUsableData(f"no detector has data from {low_hz:.1f} to {high_hz:.1f} Hz")
+        return replace(
+            self,
+            detectors=tuple(np.array(self.detectors)[heard].tolist()),
+            frequencies_hz=self.frequencies_hz[part],
+            data=self.data[heard, part],
+            weights=self.weights[heard, part],
+        )
 
 
 class FrequencyData:
@@ -66,12 +86,14 @@ class FrequencyData:
 
     def __init__(self, snapshot: Snapshot) -> None:
         self.snapshot = snapshot
-        self._channels = [_Channel(strain) for strain in snapshot.strains]
+        self.rotates = snapshot.duration_s > _STILL_EARTH_S
+        margin = _FRESNEL_MARGIN if self.rotates else 0.0
+        self._channels = [_Channel(strain, margin) for strain in snapshot.strains]
 
-    def heterodyne(self, reference: Guess) -> Heterodyned:
+    def heterodyne(self, reference: Guess, top_hz: float = np.inf) -> Heterodyned:
         merger_s = reference.merger_time_gps - self.snapshot.start_gps
         chirp_mass = float(reference.intrinsic.chirp_mass)
-        bands = {channel: channel.band(merger_s, chirp_mass) for channel in self._channels}
+        bands = {channel: channel.band(merger_s, chirp_mass, top_hz) for channel in self._channels}
         bands = {channel: band for channel, band in bands.items() if len(band) >= _MIN_BINS}
         if not bands:
             raise NoUsableData(
@@ -100,16 +122,15 @@ class FrequencyData:
         detectors = tuple(channel.detector for channel, ok in zip(bands, heard, strict=True) if ok)
         seconds_left = merger_s - self.snapshot.duration_s
         includes_merger = bool(np.isinf(max_frequency_hz(seconds_left, chirp_mass)))
-        return Heterodyned(
-            reference, detectors, frequencies_hz, data[heard], weights[heard], includes_merger
-        )
+        arrays = frequencies_hz, data[heard], weights[heard]
+        return Heterodyned(reference, detectors, *arrays, includes_merger, self.rotates)
 
 
 class _Channel:
     """One detector's spectrum, and where in time its data are."""
 
-    def __init__(self, strain: WhitenedStrain) -> None:
-        self.detector = strain.detector
+    def __init__(self, strain: WhitenedStrain, fresnel_margin: float) -> None:
+        self.detector, self._fresnel_margin = strain.detector, fresnel_margin
         self._n_samples = len(strain.samples)
         self._band_hz = strain.whitening.band_hz
         gain = strain.whitening.response(self._n_samples) * (SAMPLE_RATE_HZ * STRAIN_UNIT)
@@ -121,14 +142,16 @@ class _Channel:
         self._stop = self._n_samples - int(np.argmax(strain.valid[::-1]))
         self._holes = self._first + np.flatnonzero(~strain.valid[self._first : self._stop])
 
-    def band(self, merger_s: float, chirp_mass: float) -> range:
+    def band(self, merger_s: float, chirp_mass: float, top_hz: float) -> range:
         """The frequency bins in which neither end of the data disturbs the chirp."""
         before_first_s = merger_s - self._first / SAMPLE_RATE_HZ
         before_last_s = merger_s - self._stop / SAMPLE_RATE_HZ
         if before_first_s <= 0:
             return range(0)
+        if before_last_s > 0:
+            before_last_s += self._fresnel_margin * fresnel_time_s(before_last_s, chirp_mass)
         low_hz = max(self._band_hz[0], float(min_frequency_hz(before_first_s, chirp_mass)))
-        high_hz = min(self._band_hz[1], float(max_frequency_hz(before_last_s, chirp_mass)))
+        high_hz = min(self._band_hz[1], top_hz, float(max_frequency_hz(before_last_s, chirp_mass)))
         if not low_hz < high_hz:
             return range(0)
         duration_s = self._n_samples / SAMPLE_RATE_HZ

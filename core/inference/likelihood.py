@@ -8,6 +8,7 @@ from ..parameters import Binary
 from ..units import Array, Numeric
 from ..waveform import modes, unit_phasor
 from .multiband import NODES_PER_CHUNK, Multibanded
+from .rotating.earth import turning_responses
 
 SAMPLES_PER_CHUNK = 512
 """Small enough for a chunk's waveforms to stay in a core's cache."""
@@ -27,15 +28,19 @@ def inner_products(data: Multibanded, samples: dict[str, Array]) -> tuple[Array,
     """
     reference_gps = data.reference.merger_time_gps
     longitude = samples["ra"] - sidereal_angle(reference_gps)
-    patterns, delays_s = np.stack(
-        [response(detector, longitude, samples["dec"]) for detector in data.detectors], axis=1
-    )
-    patterns = pad_detectors(patterns * np.exp(-2j * samples["psi"])).astype(np.complex64)
-    lags_s = pad_detectors(
-        samples["geocent_time"] - reference_gps + delays_s.real - data.arrival_s[:, None]
-    )
+    if data.turning is None:
+        patterns, delays_s = np.stack(
+            [response(name, longitude, samples["dec"]) for name in data.detectors], axis=1
+        )[..., None]
+        turning = np.ones((1, len(data.frequencies_hz)))
+    else:
+        patterns, delays_s = turning_responses(data.detectors, longitude, samples["dec"])
+        turning = data.turning
+    patterns = pad_detectors(patterns * np.exp(-2j * samples["psi"])[:, None]).astype(np.complex64)
+    merger_s = samples["geocent_time"] - reference_gps
+    lags_s = pad_detectors(delays_s.real + (merger_s - data.arrival_s[:, None])[..., None])
     columns = np.stack([samples[name] for name in Binary._fields])
-    nodes = data.reference_phase, pad_detectors(data.data), pad_detectors(data.weights)
+    nodes = data.reference_phase, pad_detectors(data.data), pad_detectors(data.weights), turning
     node_chunks = [
         jax.device_put(
             [x[..., start : start + NODES_PER_CHUNK] for x in (data.frequencies_hz, *nodes)]
@@ -70,11 +75,15 @@ def _sums(
     reference_phase: Numeric,
     data: Numeric,
     weights: Numeric,
+    turning: Numeric,
 ) -> Numeric:
+    def over_band(values: Numeric) -> Numeric:
+        return values if len(turning) == 1 else values @ turning.astype(values.dtype)
+
     overlaps, norms = [], []
     for index in range(len(patterns)):
-        pattern, lag_s = patterns[index, :, None], lags_s[index, :, None]
-        slow = pattern.real * plus + pattern.imag * cross
+        pattern, lag_s = patterns[index], over_band(lags_s[index])
+        slow = over_band(pattern.real) * plus + over_band(pattern.imag) * cross
         turn = unit_phasor(phase - reference_phase + 2 * np.pi * lag_s * frequencies_hz)
         overlaps.append((slow.conj() * turn) @ data[index])
         norms.append((slow.real**2 + slow.imag**2) @ weights[index])

@@ -11,15 +11,16 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.sparse.linalg import splu
 
-from ..parameters import Guess
+from ..parameters import Guess, component_masses
+from ..priors import Prior
 from ..units import SOLAR_MASS_S, Array
 from .heterodyne import Heterodyned, phase_at, phasor
+from .rotating.earth import turning_basis
 
 NODES_PER_CHUNK = 128
 """Node counts are multiples of this, so that one compiled kernel serves every band."""
 
 _RESOLVED_DELAY_S = 0.03
-_PRECESSION_SCALE = 0.22
 _NODES_PER_CYCLE = 3.6
 _ORDINARY_SNR = 40.0
 
@@ -36,11 +37,13 @@ class Multibanded:
     weights: Array
     arrival_s: Array
     """When the reference merges in each detector, after ``reference.merger_time_gps``."""
+    turning: Array | None
+    """The `turning_basis` at the nodes; None if the Earth may be taken as still."""
 
 
-def multiband(full: Heterodyned, arrival_s: Array, snr: float) -> Multibanded:
+def multiband(full: Heterodyned, arrival_s: Array, snr: float, prior: Prior) -> Multibanded:
     frequencies_hz = full.frequencies_hz
-    cycles = _cycles(frequencies_hz, float(full.reference.intrinsic.chirp_mass))
+    cycles = _cycles(frequencies_hz, float(full.reference.intrinsic.chirp_mass), prior)
     # A spline's error falls as the fourth power of the spacing; its effect grows as snr^2.
     wanted = cycles[-1] * _NODES_PER_CYCLE * np.sqrt(max(1.0, snr / _ORDINARY_SNR))
     count = NODES_PER_CHUNK * int(np.ceil(wanted / NODES_PER_CHUNK))
@@ -67,14 +70,16 @@ def uncompressed(full: Heterodyned, arrival_s: Array) -> Multibanded:
     )
 
 
-def _cycles(frequencies_hz: Array, chirp_mass: float) -> Array:
+def _cycles(frequencies_hz: Array, chirp_mass: float, prior: Prior) -> Array:
     """Cumulative turns of the two things a waveform can do relative to the reference.
 
-    Its orbital plane precesses, through an angle proportional to 1 / (total mass * f), and it
-    can arrive at another time.
+    Its orbital plane precesses, through an angle proportional to 1 / (total mass * f) and
+    fastest for the most unequal masses that the prior allows, and it can arrive at another time.
     """
-    total_mass_s = chirp_mass * 4**0.6 * SOLAR_MASS_S
-    precession = -_PRECESSION_SCALE / (2 * np.pi**2 * total_mass_s * frequencies_hz)
+    ratio = prior.mass_ratio_bounds(np.clip(chirp_mass, *prior.chirp_mass))[0]
+    total_mass_s = sum(component_masses(chirp_mass, ratio)) * SOLAR_MASS_S
+    angle_rad = (35 / 192 + 5 / 64 * (1 - ratio)) / (np.pi * total_mass_s * frequencies_hz)
+    precession = -angle_rad / (2 * np.pi)
     cycles = precession + _RESOLVED_DELAY_S * frequencies_hz
     return cycles - cycles[0]
 
@@ -94,4 +99,5 @@ def _assemble(
         data.astype(np.complex64),
         weights.astype(np.float32),
         arrival_s,
+        turning_basis(full.reference.intrinsic, nodes_hz) if full.rotates else None,
     )

@@ -14,7 +14,7 @@ from ..priors import Prior
 from ..units import SOLAR_MASS_S, Array
 from .heterodyne import FrequencyData, Heterodyned, amplitude_at, phasor
 from .intrinsic.chirp import Chirp, bin_starts, binned_weights
-from .intrinsic.coordinates import ranges_near
+from .intrinsic.coordinates import ranges_near, shape_of
 from .intrinsic.refine import Refined, refine
 
 _FINE_BINS = 4096
@@ -30,6 +30,8 @@ _TIMING_INFLATION = 4.0
 _SOFTENING = 0.25
 _MAX_ROUNDS = 5
 _SETTLED_GAIN = 1.0
+_RUNGS_HZ = (4.0, 5.0, 6.5, 8.0, 10.0, 13.0, 17.0, 23.0, 32.0, 56.0, 128.0)
+"""Band edges so close that a chirp fitted up or down to one still holds as far as the next."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,17 +52,50 @@ def find_reference(data: FrequencyData, guesses: Sequence[Guess], prior: Prior) 
     starts, failure = [], NoUsableData("inference needs at least one guess")
     for guess in guesses:
         try:
-            starts.append(_improve(data.heterodyne(guess), prior))
+            starts.append(_first_fit(data.heterodyne(guess), prior))
         except NoUsableData as error:
             failure = error
     if not starts:
         raise failure
-    reference = max(starts, key=lambda start: start.power)
+    reference, ladder = max(starts, key=lambda start: start[0].power)
+    for band_hz in ladder:
+        reference = _improve(data.heterodyne(reference.guess, band_hz[1]).within(*band_hz), prior)
     for _ in range(_MAX_ROUNDS - 1):
         reference = _improve(data.heterodyne(reference.guess), prior)
         if abs(reference.gain) < _SETTLED_GAIN:
             break
     return reference
+
+
+def _first_fit(full: Heterodyned, prior: Prior) -> tuple[Reference, list[tuple[float, float]]]:
+    """A guess follows a long signal over only part of the band. It is refined there.
+
+    The list holds the ever wider bands over which to refine it next.
+    """
+    if not full.rotates:
+        return _improve(full, prior), []
+    low_hz, high_hz = full.frequencies_hz[[0, -1]]
+    rungs_hz = [rung for rung in _RUNGS_HZ if 1.1 * low_hz < rung < high_hz / 1.1]
+    upwards = [(0.0, rung) for rung in rungs_hz]
+    downwards = [(rung, np.inf) for rung in reversed(rungs_hz)]
+    ladders = [bands[first:] for bands in (upwards, downwards) for first in range(len(bands))]
+    first_hz, *rest = max(
+        ([*bands, (0.0, np.inf)] for bands in [[], *ladders]),
+        key=lambda bands: _power_within(full, bands[0]),
+    )
+    return _improve(full.within(*first_hz), prior), rest
+
+
+def _power_within(full: Heterodyned, band_hz: tuple[float, float]) -> float:
+    try:
+        frequencies_hz, data, weights = _unit_filters(full.within(*band_hz))
+    except NoUsableData:
+        return 0.0
+    return float(_powers(frequencies_hz, data, _arrival_times(frequencies_hz, data, weights)).sum())
+
+
+def _powers(frequencies_hz: Array, data: Array, arrival_s: Array) -> Array:
+    return np.abs(np.sum(data * phasor(2 * np.pi * np.outer(arrival_s, frequencies_hz)), 1)) ** 2
 
 
 def _improve(full: Heterodyned, prior: Prior) -> Reference:
@@ -77,7 +112,8 @@ def _improve(full: Heterodyned, prior: Prior) -> Reference:
         # The exact likelihood may realign the detectors for each chirp, which widens its tails.
         summed *= 1 - _SOFTENING * (1 - shares.max() ** 2)
     chirp = _binned(frequencies_hz, summed, shares**2 @ weights, full.reference.intrinsic, prior)
-    event = jax.device_get(refine(chirp))
+    own_shape = shape_of(chirp.reference, chirp.ranges) if full.rotates else None
+    event = jax.device_get(refine(chirp, own_shape))
     if not np.isfinite(event.chirp.data).all():
         raise NoUsableData(f"no chirp fits near GPS {full.reference.merger_time_gps:.2f}")
     loudest_s = arrival_s[np.argmax(snr)]
@@ -114,8 +150,7 @@ def _alignment(frequencies_hz: Array, data: Array, weights: Array) -> tuple[Arra
     the reference look far better than the other chirps that fit.
     """
     arrival_s = _arrival_times(frequencies_hz, data, weights)
-    power = np.abs(np.sum(data * phasor(2 * np.pi * np.outer(arrival_s, frequencies_hz)), 1)) ** 2
-    below = np.cumsum(power @ weights.clip(min=0))
+    below = np.cumsum(_powers(frequencies_hz, data, arrival_s) @ weights.clip(min=0))
     faint_hz = frequencies_hz[np.searchsorted(below, below[-1] - _FAINT_POWER)]
     steady = 1 / (1 + (frequencies_hz / max(faint_hz, _LOWEST_FAINT_HZ)) ** 4)
     norms = np.sqrt(weights.clip(min=0) @ steady**2)[:, None]

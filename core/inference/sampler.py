@@ -1,35 +1,36 @@
-"""Draw all 17 parameters of one event and weigh them with the full likelihood."""
+"""The default sampler: a chirp first, then the direction and time that its SNR series allow."""
 
-from collections.abc import Sequence
+import time
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr
 
-from ..cosmology import log_comoving_weight, redshift
 from ..jax_setup import jax
-from ..parameters import Intrinsic, component_masses
-from ..priors import Prior, intrinsic_of
+from ..parameters import Intrinsic
+from ..priors import intrinsic_of
 from ..units import Array
-from .extrinsic.amplitude import draw_distance, draw_phase
 from .extrinsic.proposal import DirectionProposal
 from .extrinsic.series import SeriesMaker
 from .extrinsic.sky import point_map
-from .heterodyne import Heterodyned
-from .intrinsic.chirp import Realised, log_prior, realise
-from .intrinsic.proposals import Proposal
-from .likelihood import SAMPLES_PER_CHUNK, inner_products
-from .multiband import multiband, uncompressed
-from .reference import Reference
-from .result import InferenceSettings, Request, SkyMap
-from .weights import normalised
+from .intrinsic.chirp import Realised, log_prior, realise, rough_tides
+from .intrinsic.proposals import DEFENSIVE, UNINFORMED, fit_mixture
+from .intrinsic.refine import Refined
+from .likelihood import SAMPLES_PER_CHUNK
+from .mixtures import Mixture, Proposal
+from .result import ProposalName, Request, SkyMap
+from .weighing import Draws, Weigher, with_precession
+from .weights import effective_count, normalised
 
 _TIDAL_HZ = 200.0
+_DEFENSIVE_SHARE = 0.03
+_POOR_ROUGH_EFFICIENCY = 0.25
+_USABLE_PILOT = 200
+_MAX_ROUGH_REFITS = 12
+_MAX_REFITS = 3
 
 
 @dataclass(frozen=True, eq=False)
-class IntrinsicDraws:
+class _Chirps:
     points: Array
     realised: Realised
     log_prior_over_proposal: Array
@@ -40,135 +41,93 @@ class IntrinsicDraws:
         return self.log_prior_over_proposal + self.realised.log_likelihood
 
 
-@dataclass(frozen=True, eq=False)
-class Draws:
-    """Weighed draws. Those outside the prior are counted, but not kept."""
+class ChirpFirstSampler:
+    """``proposal`` is a network's; without one it starts from the prior.
 
-    count: int
-    samples: dict[str, Array]
-    """The 17 parameters and ``log_likelihood``."""
-    log_weights: Array
-    points: Array
-    time_shift_s: Array
-    snr: Array
-    """Complex, with axes (sample, detector)."""
+    The points of its draws are the intrinsic coordinates, then the chirp's time shift.
+    """
 
-    @staticmethod
-    def joined(parts: Sequence["Draws"]) -> "Draws":
-        names = parts[0].samples
-        arrays = ("log_weights", "points", "time_shift_s", "snr")
-        return Draws(
-            sum(part.count for part in parts),
-            {name: np.concatenate([part.samples[name] for part in parts]) for name in names},
-            *(np.concatenate([getattr(part, name) for part in parts]) for name in arrays),
-        )
-
-
-class EventSampler:
     def __init__(
         self,
-        full: Heterodyned,
-        reference: Reference,
-        prior: Prior,
-        settings: InferenceSettings,
+        weigher: Weigher,
+        event: Refined,
         request: Request,
+        proposal: Proposal | None,
+        adapt: bool,
         rng: np.random.Generator,
     ) -> None:
-        self._event, self._prior, self._settings = reference.event, prior, settings
-        self._known_sky, self._tides, self._rng = request.sky, request.tides, rng
-        arrival_s = np.array([reference.arrival_s.get(name, 0.0) for name in full.detectors])
-        basis = self._event.basis
-        compressed = multiband(full, arrival_s, float(basis.snr))
-        self.data = uncompressed(full, arrival_s) if settings.exact_likelihood else compressed
-        timing_error_s = 1 / float(2 * np.pi * basis.bandwidth_hz * basis.snr)
-        self._series_maker = SeriesMaker(compressed, timing_error_s)
+        self._weigher, self._event, self._request, self._rng = weigher, event, request, rng
+        self._proposal = _defended(proposal or UNINFORMED)
+        self.name: ProposalName = "network" if proposal else "adapted"
+        self.refits_left = _MAX_REFITS if adapt else 0
+        timing_error_s = 1 / float(2 * np.pi * event.basis.bandwidth_hz * event.basis.snr)
+        self._series_maker = SeriesMaker(weigher.compressed, timing_error_s)
 
-    def draw_intrinsic(self, proposal: Proposal, count: int) -> IntrinsicDraws:
-        """``count`` is a multiple of ``SAMPLES_PER_CHUNK``."""
-        points, log_proposal = proposal.draw(count, self._rng)
-        chirp, basis = jax.device_put((self._event.chirp, self._event.basis))
-        chunks = np.split(points, count // SAMPLES_PER_CHUNK)
-        parts = [realise(chirp, basis, chunk, self._rough_tides(chunk)) for chunk in chunks]
-        realised = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-        return IntrinsicDraws(points, realised, log_prior(self._prior, realised) - log_proposal)
+    def start(self, count: int, deadline: float) -> Draws:
+        """The fast likelihood spots a poor proposal before any draw is weighed in full."""
+        pilot = self._chirps(count)
+        for _ in range(_MAX_ROUGH_REFITS if self.refits_left else 0):
+            effective = effective_count(pilot.rough_log_weights)
+            in_a_hurry = time.perf_counter() > deadline and effective > _USABLE_PILOT
+            if effective > _POOR_ROUGH_EFFICIENCY * count or in_a_hurry:
+                break
+            self._fit(pilot.points, pilot.rough_log_weights)
+            pilot = self._chirps(count)
+        self._aim(pilot.realised.intrinsic, pilot.realised.time_shift_s, pilot.rough_log_weights)
+        return self._weigh(pilot)
 
-    def aim(self, chirps: Intrinsic, time_shift_s: Array, log_weights: Array) -> None:
-        """Compute the extrinsic proposal from weighted chirps. Needed before `weigh`."""
-        tidal = self.data.frequencies_hz[-1] > _TIDAL_HZ and len(self.data.detectors) > 1
-        self._direction = DirectionProposal(
-            self._series_maker,
-            (chirps, time_shift_s, log_weights),
-            tidal,
-            self._prior.distance_mpc,
-            self._known_sky,
-            self._rng,
-        )
+    def draw(self, count: int) -> Draws:
+        return self._weigh(self._chirps(count))
 
-    def weigh(self, draws: IntrinsicDraws) -> Draws:
-        inside = draws.log_prior_over_proposal > -np.inf
-        realised = jax.tree.map(lambda leaf: leaf[inside], draws.realised)
-        samples = self._with_precession(realised.intrinsic)
-        direction, log_weights = self._direction.draw(realised.intrinsic, realised.time_shift_s)
-        samples |= direction
-        log_weights += draws.log_prior_over_proposal[inside]
-
-        overlaps, norms = inner_products(self.data, samples)
-        sigma_mpc = np.sqrt(norms.sum(axis=0))
-        distance_mpc, by_distance = draw_distance(
-            np.abs(overlaps.sum(axis=0)) / sigma_mpc, sigma_mpc, self._prior.distance_mpc, self._rng
-        )
-        if self._tides is not None:
-            # The distance sets the source-frame masses, and they the tides.
-            masses = component_masses(samples["chirp_mass"], samples["mass_ratio"])
-            masses = np.array(masses) / (1 + redshift(distance_mpc))
-            matter = self._tides.equation_of_state
-            samples["lambda_1"], samples["lambda_2"] = matter.deformability(masses)
-            log_weights[~matter.supports(masses).all(axis=0)] = -np.inf
-            overlaps, norms = inner_products(self.data, samples)
-        overlap, sigma_mpc = overlaps.sum(axis=0), np.sqrt(norms.sum(axis=0))
-        samples["phase"], by_phase, turn = draw_phase(overlap / distance_mpc, self._rng)
-        samples["luminosity_distance"] = distance_mpc
-        samples["log_likelihood"] = (
-            np.real(overlap * turn) / distance_mpc - (sigma_mpc / distance_mpc) ** 2 / 2
-        )
-        log_weights += by_distance + by_phase + samples["log_likelihood"]
-        if self._settings.comoving_volume:
-            log_weights += log_comoving_weight(distance_mpc) - self._log_mean_comoving_weight
-        snr = (overlaps * turn / np.sqrt(norms)).T
-        points = draws.points[inside]
-        return Draws(len(inside), samples, log_weights, points, realised.time_shift_s, snr)
+    def refit(self, draws: Draws) -> None:
+        self.refits_left -= 1
+        self._fit(draws.points[:, :-1], draws.log_weights)
+        self._aim(intrinsic_of(draws.samples), draws.points[:, -1], draws.log_weights)
 
     def sky_map(self, draws: Draws) -> SkyMap:
         weights = normalised(draws.log_weights)
-        if self._known_sky is not None:
-            return point_map(self._known_sky, draws.samples["luminosity_distance"], weights)
+        if self._request.sky is not None:
+            return point_map(self._request.sky, draws.samples["luminosity_distance"], weights)
         return self._direction.sky_map(
-            intrinsic_of(draws.samples), draws.time_shift_s, weights, self._settings.comoving_volume
+            intrinsic_of(draws.samples), draws.points[:, -1], weights, self._weigher.comoving_volume
         )
 
-    def _rough_tides(self, points: Array) -> Array | None:
-        if self._tides is None:
-            return None
-        reference, (low, high, *_) = self._event.chirp.reference, self._event.chirp.ranges
-        masses = component_masses(reference.chirp_mass, low + (high - low) * ndtr(points[:, 1]))
-        source_masses = np.array(masses) / (1 + self._tides.typical_redshift)
-        return self._tides.equation_of_state.deformability(source_masses)
+    def _fit(self, points: Array, log_weights: Array) -> None:
+        self._proposal = _defended(fit_mixture(points, log_weights, self._rng))
+        self.name = "adapted" if self.name == "adapted" else "network+adapted"
 
-    def _with_precession(self, chirps: Intrinsic) -> dict[str, Array]:
-        """Add in-plane spins from the prior, in which p(a | chi_z) goes as 1 / a."""
-        count = len(chirps.chirp_mass)
-        names = ("chirp_mass", "mass_ratio", "lambda_1", "lambda_2")
-        samples = {name: getattr(chirps, name) for name in names}
-        for body, aligned in (("1", chirps.chi_1), ("2", chirps.chi_2)):
-            cos_tilt = np.abs(aligned / self._prior.max_spin) ** self._rng.random(count)
-            samples["a_" + body] = np.abs(aligned) / cos_tilt
-            samples["tilt_" + body] = np.arccos(np.sign(aligned) * np.minimum(cos_tilt, 1))
-        samples["phi_12"], samples["phi_jl"] = self._rng.uniform(0, 2 * np.pi, (2, count))
-        samples["phase"] = np.zeros(count)
-        return samples
+    def _chirps(self, count: int) -> _Chirps:
+        points, log_proposal = self._proposal.draw(count, self._rng)
+        chirp, basis = jax.device_put((self._event.chirp, self._event.basis))
+        parts = [
+            realise(chirp, basis, chunk, rough_tides(self._event.chirp, chunk[:, 1], self._request))
+            for chunk in np.split(points, count // SAMPLES_PER_CHUNK)
+        ]
+        realised = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        return _Chirps(points, realised, log_prior(self._weigher.prior, realised) - log_proposal)
 
-    @cached_property
-    def _log_mean_comoving_weight(self) -> float:
-        near_mpc, far_mpc = self._prior.distance_mpc
-        cubes = np.linspace(near_mpc**3, far_mpc**3, 4097)
-        return float(np.log(np.mean(np.exp(log_comoving_weight(np.cbrt(cubes))))))
+    def _aim(self, chirps: Intrinsic, time_shift_s: Array, log_weights: Array) -> None:
+        """Compute the extrinsic proposal from weighted chirps."""
+        data = self._weigher.compressed
+        self._direction = DirectionProposal(
+            self._series_maker,
+            (chirps, time_shift_s, log_weights),
+            data.frequencies_hz[-1] > _TIDAL_HZ and len(data.detectors) > 1,
+            self._weigher.prior.distance_mpc,
+            self._request.sky,
+            self._rng,
+        )
+
+    def _weigh(self, chirps: _Chirps) -> Draws:
+        inside = chirps.log_prior_over_proposal > -np.inf
+        realised = jax.tree.map(lambda leaf: leaf[inside], chirps.realised)
+        uniforms = self._rng.random((4, int(inside.sum())))
+        samples = with_precession(realised.intrinsic, uniforms, self._weigher.prior.max_spin)
+        direction, log_weights = self._direction.draw(realised.intrinsic, realised.time_shift_s)
+        log_weights += chirps.log_prior_over_proposal[inside]
+        points = np.column_stack([chirps.points[inside], realised.time_shift_s])
+        return self._weigher.weigh(len(inside), samples | direction, log_weights, points)
+
+
+def _defended(proposal: Proposal) -> Proposal:
+    return Mixture([proposal, DEFENSIVE], [1 - _DEFENSIVE_SHARE, _DEFENSIVE_SHARE])

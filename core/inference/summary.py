@@ -17,7 +17,7 @@ from ..priors import Prior, intrinsic_of
 from ..units import Array
 from .heterodyne import Heterodyned
 from .result import InferenceSettings, Posterior, SkyMap
-from .sampler import Draws
+from .weighing import Draws
 from .weights import effective_count, normalised, weighted_quantiles
 
 _WEAK_SNR = 6.5

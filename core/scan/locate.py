@@ -9,7 +9,7 @@ from ..parameters import Guess
 from ..priors import Prior
 from ..snapshot import SAMPLE_RATE_HZ, Snapshot
 from ..units import NS_PER_S, Array
-from .filtering import Candidate, Search, build_searches
+from .filtering import Candidate, Search, build_lanes
 from .settings import ScanSettings
 from .tracks import same_merger
 
@@ -35,26 +35,33 @@ def locate(
     for name, (low, high) in (("merger time", times), ("chirp mass", masses)):
         if not low <= high:
             raise InputError(f"{name} range: needs low <= high, got [{low}, {high}]")
-    segmenter, searches = build_searches(prior, settings or ScanSettings())
     valid = np.any([strain.valid for strain in snapshot.strains], axis=0)
     first_s = (int(valid.argmax()) - snapshot.n_samples) // SAMPLE_RATE_HZ + 1
 
     found: list[tuple[Candidate, float]] = []
-    for search, previous in zip(searches, (None, *searches), strict=False):
-        lower_hz = previous.plan.cutoff_hz if previous else search.plan.low_hz + 2
-        duty_s, lead_s, mass = _cell_limits(search, lower_hz)
-        # A chirp is left to the first cutoff that it has not passed by the end of the data.
-        for shift_s in range(first_s if search.plan.includes_merger else 0, int(duty_s.max()) + 3):
-            merger_gps = snapshot.end_gps + shift_s + lead_s + np.array([[-1.5], [0.5]])
-            cells = (shift_s < duty_s + 2) & _overlap(merger_gps, times) & _overlap(mass, masses)
-            if cells.any():
-                segment = segmenter.segment(snapshot, snapshot.end_ns + shift_s * NS_PER_S)
-                found += [(each, lower_hz) for each in search.run(segment, cells=cells)]
+    for segmenter, searches in build_lanes(prior, settings or ScanSettings()):
+        unit_s = segmenter.unit_s
+        for search, previous in zip(searches, (None, *searches), strict=False):
+            lower_hz = previous.plan.cutoff_hz if previous else search.plan.low_hz + 2
+            duty, lead, mass = _cell_limits(search, lower_hz)
+            # A chirp is left to the first cutoff that it has not passed by the end of the data, or
+            # else to the lane's last.
+            first = 0 if search is not searches[-1] else -int(lead.max())
+            for shift in range(
+                first_s if search.plan.includes_merger else first, int(duty.max()) + 3
+            ):
+                merger_gps = snapshot.end_gps + unit_s * (shift + lead + np.array([[-1.5], [0.5]]))
+                cells = (shift < duty + 2) & _overlap(merger_gps, times)
+                cells &= _overlap(unit_s * mass, masses)
+                if cells.any():
+                    now_ns = snapshot.end_ns + shift * unit_s * NS_PER_S
+                    candidates = search.run(segmenter.segment(snapshot, now_ns), cells=cells)
+                    found += [(each, lower_hz / unit_s) for each in candidates]
     return _best_distinct(found, times, masses)
 
 
 def _cell_limits(search: Search, lower_hz: float) -> tuple[Array, Array, Array]:
-    """For each cell: seconds from ``lower_hz`` to the cutoff, and ranges of lead and chirp mass."""
+    """For each cell, as the plan counts: time from ``lower_hz`` to the cutoff, leads, masses."""
     bank, basis = search.plan.bank, search.plan.basis
 
     def extremes(values: Array) -> Array:

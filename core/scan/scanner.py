@@ -13,7 +13,7 @@ from ..snapshot import SAMPLE_RATE_HZ, Snapshot
 from ..units import NS_PER_S, Array
 from .background import N_BINS, Background
 from .bank import fingerprint
-from .filtering import Candidate, Search, Segment, build_searches
+from .filtering import Candidate, Search, Segment, Segmenter, build_lanes
 from .settings import ScanSettings
 from .tracks import overlap, same_merger
 from .trigger import Trigger
@@ -21,10 +21,10 @@ from .trigger import Trigger
 STATE_VERSION = 1
 """Raise it with any change to the rank."""
 
-_QUARANTINE_S = 4
+_QUARANTINE_STRIDES = 4
 """Slides join the background this late, so that a signal is not judged by its own precursors."""
 
-_MEMORY_S = 200
+_MEMORY_STRIDES = 200
 """Longer than any chirp stays in band."""
 
 _MIN_SUPPORT = 1.0
@@ -55,7 +55,7 @@ class _Slides:
     """What one stride of one cutoff adds to a background."""
 
     now_ns: int
-    cutoff_hz: float
+    unit_s: int
     background: Background
     ranks: Array
     span_s: float
@@ -68,10 +68,11 @@ class Scanner:
 
     def __init__(self, prior: Prior, settings: ScanSettings) -> None:
         self._settings = settings
-        self._segmenter, self._searches = build_searches(prior, settings)
+        self._lanes = build_lanes(prior, settings)
+        self._memory_ns = _MEMORY_STRIDES * self._lanes[0].segmenter.unit_s * NS_PER_S
         self._fingerprint = fingerprint(prior, settings.f_low_hz, settings.cutoffs_hz)
         self._backgrounds: defaultdict[str, Background] = defaultdict(Background)
-        self._waiting: deque[_Slides] = deque()
+        self._waiting: list[_Slides] = []
         self._counted: deque[_Slides] = deque()
         self._reported: deque[tuple[int, Trigger]] = deque()
         self._signals: deque[tuple[int, Trigger]] = deque()
@@ -92,9 +93,12 @@ class Scanner:
         for now_ns in reversed(range(snapshot.end_ns, start_ns, -NS_PER_S)):
             span_s = min((now_ns - start_ns) / NS_PER_S, 1.0)
             self._advance(now_ns)
-            segment = self._segmenter.segment(snapshot, now_ns)
-            for search in self._searches:
-                triggers += self._judge(search, snapshot, segment, span_s)
+            for segmenter, searches in self._lanes:
+                if now_ns // NS_PER_S % segmenter.unit_s == 0:
+                    segment = segmenter.segment(snapshot, now_ns)
+                    span = span_s if segmenter.unit_s == 1 else 1.0
+                    for search in searches:
+                        triggers += self._judge(search, segmenter, snapshot, segment, span)
         return triggers
 
     def exclude(self, trigger: Trigger) -> None:
@@ -139,12 +143,14 @@ class Scanner:
     def _advance(self, now_ns: int) -> None:
         self._now_ns = now_ns
         self.loudest_snr = {}
-        while self._waiting and self._waiting[0].now_ns <= now_ns - _QUARANTINE_S * NS_PER_S:
-            slides = self._waiting.popleft()
-            if not any(_stems_from(signal, slides) for _, signal in self._signals):
+        waiting, self._waiting = self._waiting, []
+        for slides in waiting:
+            if slides.now_ns > now_ns - _QUARANTINE_STRIDES * slides.unit_s * NS_PER_S:
+                self._waiting.append(slides)
+            elif not any(_stems_from(signal, slides) for _, signal in self._signals):
                 slides.background.add(slides.ranks, slides.span_s)
                 self._counted.append(slides)
-        horizon_ns = now_ns - _MEMORY_S * NS_PER_S
+        horizon_ns = now_ns - self._memory_ns
         while self._counted and self._counted[0].now_ns < horizon_ns:
             self._counted.popleft()
         for triggers in (self._reported, self._signals):
@@ -152,19 +158,24 @@ class Scanner:
                 triggers.popleft()
 
     def _judge(
-        self, search: Search, snapshot: Snapshot, segment: Segment, span_s: float
+        self,
+        search: Search,
+        segmenter: Segmenter,
+        snapshot: Snapshot,
+        segment: Segment,
+        span_s: float,
     ) -> list[Trigger]:
         candidates = search.run(segment, span_s)
         if not candidates:
             return []
-        cutoff_hz = search.plan.cutoff_hz
+        cutoff_hz = search.cutoff_hz
         self.loudest_snr[cutoff_hz] = max(candidate.snr for candidate in candidates)
         background = self._backgrounds[f"{cutoff_hz:g} {''.join(segment.detectors)}"]
         # With one detector nothing can be slid, and its own past serves as background.
         ranks = np.array([c.slide_ranks if len(c.slide_ranks) else [c.rank] for c in candidates])
         best = candidates[ranks.max(axis=1).argmax()]
         self._waiting.append(
-            _Slides(segment.now_ns, cutoff_hz, background, ranks.max(axis=0), span_s, best)
+            _Slides(segment.now_ns, segmenter.unit_s, background, ranks.max(axis=0), span_s, best)
         )
 
         triggers = []
@@ -175,7 +186,7 @@ class Scanner:
             if self._is_echo(candidate, trigger):
                 continue
             if trigger.far_hz < _PRECURSOR_FAR_HZ and self._is_precursor(
-                candidate, search, snapshot
+                candidate, search, segmenter, snapshot
             ):
                 continue
             triggers.append(trigger)
@@ -194,15 +205,15 @@ class Scanner:
         trials *= self._settings.trials
         return Trigger(
             guess=candidate.guess,
-            cutoff_hz=search.plan.cutoff_hz,
+            cutoff_hz=search.cutoff_hz,
             includes_merger=search.plan.includes_merger,
             detectors=tuple(candidate.snr_by_detector),
             snr=candidate.snr,
             snr_by_detector=candidate.snr_by_detector,
             rank=candidate.rank,
-            far_hz=max(rate_hz * trials, _LOWEST_FAR_HZ.get(method, 0.0)),
+            far_hz=max(rate_hz * trials / search.plan.unit_s, _LOWEST_FAR_HZ.get(method, 0.0)),
             far_method=method,
-            background_s=float(background.seconds[1]),
+            background_s=float(background.seconds[1]) * search.plan.unit_s,
         )
 
     def _is_repeat(self, trigger: Trigger) -> bool:
@@ -230,10 +241,12 @@ class Scanner:
                 return True
         return False
 
-    def _is_precursor(self, candidate: Candidate, search: Search, snapshot: Snapshot) -> bool:
+    def _is_precursor(
+        self, candidate: Candidate, search: Search, segmenter: Segmenter, snapshot: Snapshot
+    ) -> bool:
         """Whether the same data fit a chirp better that has yet to reach the cutoff."""
-        for ahead_s in (1, 2):
-            segment = self._segmenter.segment(snapshot, self._now_ns + ahead_s * NS_PER_S)
+        for ahead_s in (segmenter.unit_s, 2 * segmenter.unit_s):
+            segment = segmenter.segment(snapshot, self._now_ns + ahead_s * NS_PER_S)
             for rival in search.run(segment):
                 louder = rival.snr**2 > 1.02 * candidate.snr**2 + 6 and rival.rank > candidate.rank
                 if louder and overlap(candidate, rival.guess) > _RELATED:

@@ -10,13 +10,20 @@ MONTH_S = 30 * DAY_S
 HIGHEST_CUTOFF_HZ = 80.0
 """Beyond it, the heaviest binaries merge within about one stride."""
 
+SLOW_STRIDE_S = 32
+HIGHEST_SLOW_CUTOFF_HZ = 16.0
+_USUAL_F_LOW_HZ = 23.0
+
 
 @dataclass(frozen=True)
 class ScanSettings:
     cutoffs_hz: tuple[float, ...] = (29.0, 32.0, 38.0, 49.0, 56.0)
     """A chirp is tested as it passes each of these, and always once more after its merger."""
     f_low_hz: float = 23.0
-    """Where templates start, or at the bottom of the whitening's band if that is higher."""
+    """Where templates start, or at the bottom of the whitening's band if that is higher.
+
+    Under 15 Hz it serves the cutoffs up to 16 Hz, which are scanned slowly; the rest start at 23.
+    """
     max_far_hz: float = 2 / DAY_S
     """Triggers with a higher false-alarm rate are not reported."""
     signal_far_hz: float = 1 / MONTH_S
@@ -27,13 +34,16 @@ class ScanSettings:
     """``cpu``, ``cuda`` or ``auto``."""
 
     def __post_init__(self) -> None:
-        if not 15 <= self.f_low_hz <= 60:
-            raise InputError(f"scan.f_low_hz: must lie between 15 and 60, got {self.f_low_hz}")
-        lowest = self.f_low_hz + 3
-        if not all(lowest <= cutoff <= HIGHEST_CUTOFF_HZ for cutoff in self.cutoffs_hz):
+        if not 4 <= self.f_low_hz <= 60:
+            raise InputError(f"scan.f_low_hz: must lie between 4 and 60, got {self.f_low_hz}")
+        spans = [(self.fast_f_low_hz + 3, HIGHEST_CUTOFF_HZ)]
+        if self.f_low_hz < self.fast_f_low_hz:
+            spans.insert(0, (self.f_low_hz + 0.5, HIGHEST_SLOW_CUTOFF_HZ))
+        if not all(any(low <= each <= high for low, high in spans) for each in self.cutoffs_hz):
+            allowed = ", or ".join(f"between {low:g} and {high:g}" for low, high in spans)
             raise InputError(
-                f"scan.cutoffs_hz: each must lie between {lowest:g} (scan.f_low_hz + 3) and "
-                f"{HIGHEST_CUTOFF_HZ:g}, got {list(self.cutoffs_hz)}"
+                f"scan.cutoffs_hz: with scan.f_low_hz = {self.f_low_hz:g} each must lie {allowed}, "
+                f"got {list(self.cutoffs_hz)}"
             )
         if list(self.cutoffs_hz) != sorted(set(self.cutoffs_hz)):
             raise InputError(f"scan.cutoffs_hz: must increase, got {list(self.cutoffs_hz)}")
@@ -44,3 +54,8 @@ class ScanSettings:
             raise InputError(f"scan.trials: must be 1 or more, got {self.trials}")
         if self.device not in ("cpu", "cuda", "auto"):
             raise InputError(f"scan.device: must be cpu, cuda or auto, got {self.device!r}")
+
+    @property
+    def fast_f_low_hz(self) -> float:
+        """Where the templates start that are tried every second."""
+        return self.f_low_hz if self.f_low_hz >= 15 else _USUAL_F_LOW_HZ

@@ -39,7 +39,8 @@ def overlap(candidate: Candidate, signal: Guess) -> float:
     steps_hz, centres_hz = np.diff(edges_hz), (edges_hz[1:] + edges_hz[:-1]) / 2
     weight = np.diff(np.interp(edges_hz, candidate.edges_hz, np.cumsum([0, *candidate.power])))
     # The signal's own track is uncertain, so the worst of a few shifts counts.
-    gap_s = track_gap_s(candidate.guess, signal, centres_hz) + _SHIFTS_S[:, None]
+    shifts_s = _SHIFTS_S[:, None] * max(1.0, (20.0 / edges_hz[0]) ** 2)
+    gap_s = track_gap_s(candidate.guess, signal, centres_hz) + shifts_s
     cycles = gap_s * steps_hz
     phasors = np.exp(2j * np.pi * (np.cumsum(cycles, axis=1) - cycles / 2)) * np.sinc(cycles)
     return float(np.abs(phasors @ weight).max() / weight.sum())

@@ -26,12 +26,14 @@ _CURVES = {
         "KAGRADesignSensitivityT1600593",
     ),
     "A+": ("aLIGOAPlusDesignSensitivityT1800042", "AdVO4T1800545", "KAGRA128MpcT1800545"),
+    "CE": ("CosmicExplorerP1600143",) * 3,
 }
 _COLUMNS = {"H1": 0, "L1": 0, "V1": 1, "K1": 2}
 CURVE_NAMES = tuple(_CURVES)
 
 _STEP_HZ = 0.125
 _TABULATED_HZ = (10.0, 4000.0)
+_CE_FROM_HZ = 5.25
 _TOP_HZ = 8192
 _WALL_SLOPE = 16
 _WALL_TOP_PSD = 1e-38
@@ -44,7 +46,7 @@ def noise_curve(name: str, detector: str = "H1") -> Spectrum:
         raise InputError(f"unknown noise curve {name!r}: use one of {', '.join(CURVE_NAMES)}")
     site(detector)
     fill = getattr(lalsimulation, "SimNoisePSD" + _CURVES[name][_COLUMNS[detector]])
-    low, high = _TABULATED_HZ
+    low, high = _CE_FROM_HZ if name == "CE" else _TABULATED_HZ[0], _TABULATED_HZ[1]
     frequencies = np.arange(0, high, _STEP_HZ)
     series = lal.CreateREAL8FrequencySeries("", 0, 0, _STEP_HZ, lal.Unit(), len(frequencies))
     fill(series, low)

@@ -29,6 +29,8 @@ _FADE_OUT_S = 0.25
 _PADDING_S = 2
 _RINGING_S = 16
 """Room for any usual whitening filter, so that all detectors share one frequency grid."""
+_STILL_EARTH_FROM_HZ = 15.0
+"""A signal that starts lower lasts so long that it is recorded by a turning detector."""
 _LIMITS = {
     "chirp_mass": (0.4, 100),
     "mass_ratio": (0.05, 1),
@@ -130,7 +132,8 @@ class Signal:
         first = round((start_gps - whole_s - part_ns / NS_PER_S) * rate_hz)
         merger_s = self.parameters["geocent_time"] - whole_s - part_ns / NS_PER_S - first / rate_hz
         top_hz = min(rate_hz / 2, _FADE_ABOVE * self.f_high_hz)
-        spectrum = rate_hz * self.spectrum(detector, merger_s, top_hz, rate_hz / count)
+        spectrum_of = self.spectrum if self.f_low_hz >= _STILL_EARTH_FROM_HZ else self._recorded
+        spectrum = rate_hz * spectrum_of(detector, merger_s, top_hz, rate_hz / count)
         if self.parameters[SWITCH_OFF]:
             left_s = merger_s - self.parameters[SWITCH_OFF] - np.arange(count) / rate_hz
             fade = smooth_step(left_s / _FADE_OUT_S)
@@ -145,22 +148,48 @@ class Signal:
 
         The antenna pattern is that at the merger: the Earth's rotation is left out, as in Bilby.
         """
-        p = self.parameters
-        binary = Binary(*(p[name] for name in Binary._fields))
-        fade_hz = _FADE_IN * self.f_low_hz
-        plus, cross = lal_polarizations(binary, fade_hz, f_high_hz, step_hz)
-        known = lal.cached_detector_by_prefix[detector]
+        p, known = self.parameters, lal.cached_detector_by_prefix[detector]
         time = lal.LIGOTimeGPS(p["geocent_time"])
         f_plus, f_cross = lal.ComputeDetAMResponse(
             known.response, p["ra"], p["dec"], p["psi"], lal.GreenwichMeanSiderealTime(time)
         )
         arrival_s = merger_s + lal.TimeDelayFromEarthCenter(known.location, p["ra"], p["dec"], time)
-        frequencies = step_hz * np.arange(len(plus))
-        strain = (f_plus * plus + f_cross * cross) / p["luminosity_distance"]
-        strain *= smooth_step((frequencies - fade_hz) / (self.f_low_hz - fade_hz))
+        plus, cross = self._polarizations(arrival_s, f_high_hz, step_hz)
+        return f_plus * plus + f_cross * cross
+
+    def _recorded(self, detector: str, merger_s: float, f_high_hz: float, step_hz: float) -> Array:
+        """Like `spectrum`, but projected by LAL in the time domain, on an Earth that turns."""
+        p, both = self.parameters, self._polarizations(merger_s, f_high_hz, step_hz)
+        # LAL's interpolation is accurate only well below the Nyquist frequency.
+        count = 2 * scipy.fft.next_fast_len(min(4 * len(both[0]), round(1024 / step_hz)), real=True)
+        step_s, start = 1 / (count * step_hz), lal.LIGOTimeGPS(p["geocent_time"]) - merger_s
+        series = [
+            lal.CreateREAL8TimeSeries("", start, 0, step_s, lal.StrainUnit, count) for _ in both
+        ]
+        for each, spectrum in zip(series, both, strict=True):
+            each.data.data = scipy.fft.irfft(spectrum, count) / step_s
+        strain = lalsimulation.SimDetectorStrainREAL8TimeSeries(
+            *series, p["ra"], p["dec"], p["psi"], lal.cached_detector_by_prefix[detector]
+        )
+        first = round(float(strain.epoch - start) / step_s)
+        samples = np.zeros(count)
+        add_overlap(samples, first, strain.data.data)
+        late_s = float(strain.epoch - start) - first * step_s
+        spectrum = scipy.fft.rfft(samples)[: len(both[0])] * step_s
+        return spectrum * np.exp(-2j * np.pi * step_hz * np.arange(len(spectrum)) * late_s)
+
+    def _polarizations(self, merger_s: float, f_high_hz: float, step_hz: float) -> list[Array]:
+        """At the source's distance, faded at the ends of the faithful band."""
+        p, fade_hz = self.parameters, _FADE_IN * self.f_low_hz
+        both = lal_polarizations(
+            Binary(*(p[name] for name in Binary._fields)), fade_hz, f_high_hz, step_hz
+        )
+        frequencies = step_hz * np.arange(len(both[0]))
+        gain = smooth_step((frequencies - fade_hz) / (self.f_low_hz - fade_hz))
         if isfinite(self.f_high_hz):
-            strain *= smooth_step((_FADE_ABOVE - frequencies / self.f_high_hz) / (_FADE_ABOVE - 1))
-        return strain * np.exp(-2j * np.pi * frequencies * arrival_s)
+            gain *= smooth_step((_FADE_ABOVE - frequencies / self.f_high_hz) / (_FADE_ABOVE - 1))
+        gain = gain * np.exp(-2j * np.pi * frequencies * merger_s) / p["luminosity_distance"]
+        return [gain * each for each in both]
 
 
 def optimal_snr(

@@ -2,7 +2,7 @@
 
 Live, every tick is observed at once and a free worker gets the newest data. Lossless, a tick is
 observed only when all jobs of the one before are answered, as if inference took no time; the
-scan runs on meanwhile, by up to ``_LOOKAHEAD`` ticks.
+scan runs on meanwhile, until the waiting ticks hold ``_LOOKAHEAD_S`` of strain.
 """
 
 import time
@@ -13,7 +13,7 @@ from ..workers.jobs import Workers
 from .candidate import Tick, Update
 from .tracker import Tracker
 
-_LOOKAHEAD = 32
+_LOOKAHEAD_S = 32 * 128
 _SLOWEST_WARNING_S = 3.0
 """Caps the estimate, so that one stalled job does not silence the next event's warnings."""
 
@@ -37,7 +37,7 @@ class Follower:
 
     @property
     def has_room(self) -> bool:
-        return len(self._ticks) < _LOOKAHEAD
+        return sum(tick.snapshot.duration_s for tick in self._ticks) < _LOOKAHEAD_S
 
     @property
     def finished(self) -> bool:

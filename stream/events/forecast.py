@@ -16,8 +16,8 @@ from ...core.inference.result import Posterior
 from ...core.snapshot import SAMPLE_RATE_HZ, Snapshot
 from ...core.units import Array
 
-_TRANSFORM = 4 * SAMPLE_RATE_HZ
-_FREQUENCIES_HZ = np.fft.rfftfreq(_TRANSFORM, 1 / SAMPLE_RATE_HZ)[1:]
+_TRANSFORM = 16 * SAMPLE_RATE_HZ
+_FREQUENCIES_HZ = np.geomspace(2, SAMPLE_RATE_HZ / 2, 4096)
 _NOISE_POWER = 2.0
 """What noise alone adds, on average, to one detector's squared SNR."""
 _LEAST_GAIN = 0.2
@@ -59,8 +59,11 @@ def measure(snapshot: Snapshot, posterior: Posterior) -> Measurement:
             high_hz = min(posterior.f_max_hz, strain.whitening.band_hz[1])
             seen = within & (low_hz <= _FREQUENCIES_HZ) & (high_hz >= _FREQUENCIES_HZ)
             seen &= strain.valid.take(sample, mode="clip")
-            gain = np.abs(strain.whitening.response(_TRANSFORM)[1:])
-            exposure[strain.detector] = seen * gain**2 * _FREQUENCIES_HZ ** (-7 / 3)
+            gain = np.abs(strain.whitening.response(_TRANSFORM))
+            gain = np.interp(
+                _FREQUENCIES_HZ * _TRANSFORM / SAMPLE_RATE_HZ, np.arange(len(gain)), gain
+            )
+            exposure[strain.detector] = seen * gain**2 * _FREQUENCIES_HZ ** (-4 / 3)
     return Measurement(posterior.snr, dict(posterior.snr_by_detector), exposure)
 
 

@@ -25,7 +25,7 @@ log = structlog.get_logger()
 KEPT_EVENTS = 16
 """Published events whose last snapshot stays in memory, to test counterparts against."""
 _KEPT_CANDIDATE_S = 200.0
-_LONGEST_CHIRP_S = 3600.0
+_LONGEST_CHIRP_S = 16384.0
 _HELD_PAST_MERGER_S = 4.0
 _MAX_ATTEMPTS = 3
 _MAX_COUNTERPARTS = 32

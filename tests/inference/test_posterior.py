@@ -171,7 +171,9 @@ def plain_log_evidence(case, posterior, prior, count, tides=None, min_ratio=0.45
     data = FrequencyData(case.snapshot)
     full = data.heterodyne(find_reference(data, [case.guess], prior).guess)
     assert full.frequencies_hz[-1] == posterior.f_max_hz
-    overlaps, norms = inner_products(multiband(full, np.zeros(len(full.detectors)), 10), samples)
+    overlaps, norms = inner_products(
+        multiband(full, np.zeros(len(full.detectors)), 10, prior), samples
+    )
     strength = np.abs(overlaps.sum(axis=0)) / samples["luminosity_distance"]
     log_weights += np.log(i0e(strength)) + strength
     log_weights -= norms.sum(axis=0) / samples["luminosity_distance"] ** 2 / 2

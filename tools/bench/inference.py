@@ -39,7 +39,9 @@ def likelihood(bench: Bench) -> list[Row]:
         full = FrequencyData(snapshot).heterodyne(fit.best_fit)
         chosen = resample(fit.samples["weight"], _OUR_SAMPLES, np.random.default_rng(0))
         samples = {name: values[chosen] for name, values in fit.samples.items()}
-        data = multiband(full, _responses(full.detectors, samples)[1][:, 0], fit.snr)
+        data = multiband(
+            full, _responses(full.detectors, samples)[1][:, 0], fit.snr, lab.settings.prior
+        )
         ours_s = cpu_seconds(partial(inner_products, data, samples), bench.repeats) / _OUR_SAMPLES
         what = f"{time_name(seconds)}, {len(data.frequencies_hz)} frequencies"
         if not bench.peers:

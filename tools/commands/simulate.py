@@ -25,7 +25,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--duration", type=int, metavar="S", help="default: 256, or all of --noise")
     add("--detectors", nargs="+", metavar="IFO", help="default: as configured, or all of --noise")
     add("--rate", type=int, metavar="HZ", help="1024 to 16384; default: 2048")
-    add("--curve", metavar="NAME", help="O2, O3 (default), O4, design or A+; see also --psd, --asd")
+    add(
+        "--curve",
+        metavar="NAME",
+        help="O2, O3 (default), O4, design, A+ or CE; see also --psd, --asd",
+    )
     add("--drift", type=float, metavar="DEPTH", help="swing the noise amplitude by this fraction")
     add("--drift-period", type=float, default=300.0, metavar="S", help="default: 300")
     add("--noise", nargs="+", type=Path, metavar="FILE", help="real strain, not Gaussian noise")

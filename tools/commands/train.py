@@ -17,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="default: model.safetensors; a checkpoint beside it is resumed",
     )
     add("--seed", type=int, metavar="N", help="in place of the configuration's")
+    add("--rounds", type=int, metavar="N", help="stop after N more, at a checkpoint")
     add("--device", choices=["cpu", "cuda", "auto"], default="auto")
 
 
@@ -27,6 +28,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     from ...configs.loading import load
     from ...core.device import torch_device
+    from ...core.jax_setup import use_device
     from ...models.config import TrainingConfig
     from ...models.trainer import Trainer
     from ...stream.results import prepare_output
@@ -34,15 +36,20 @@ def run(arguments: argparse.Namespace) -> None:
     config = load(TrainingConfig, arguments.config)
     if arguments.seed is not None:
         config = replace(config, seed=arguments.seed)
+    if arguments.rounds is not None and arguments.rounds < 1:
+        raise InputError(f"--rounds must be at least 1, got {arguments.rounds}")
     if arguments.out.is_dir():
         raise InputError(f"--out {arguments.out}: is a folder; name the model file")
     prepare_output(arguments.out.parent)
-    trainer = Trainer(config, arguments.out, torch_device(arguments.device, "--device"))
+    device = torch_device(arguments.device, "--device")
+    use_device(arguments.device, "--device")
+    trainer = Trainer(config, arguments.out, device)
 
     rounds = config.schedule.rounds
+    print(f"{trainer.n_weights:,} weights, from round {trainer.rounds_done}", flush=True)
     with Progress(transient=True) as progress:
         bar = progress.add_task("training", total=rounds, completed=trainer.rounds_done)
-        for report in trainer.run():
+        for report in trainer.run(arguments.rounds):
             progress.update(bar, completed=report.rounds_done)
             if report.validation_loss is not None:
                 print(
@@ -50,4 +57,7 @@ def run(arguments: argparse.Namespace) -> None:
                     f"validation {report.validation_loss:.3f}  efficiency {report.efficiency:.0%}",
                     flush=True,
                 )
-    print(f"Wrote {arguments.out}; {trainer.checkpoint_path} can now be deleted.")
+    if trainer.rounds_done < rounds:
+        print(f"Wrote {arguments.out}; run this again to go on from {trainer.checkpoint_path}.")
+    else:
+        print(f"Wrote {arguments.out}; {trainer.checkpoint_path} can now be deleted.")

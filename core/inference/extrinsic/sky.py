@@ -63,7 +63,7 @@ class SkyPosterior:
             log_weight = log_comoving_weight(mean_mpc)
             log_density += log_weight
             mean_mpc = mean_mpc + variance * (log_comoving_weight(mean_mpc + 1) - log_weight)
-        return _sky_map(self.tiling, normalised(log_density + self._log_area), mean_mpc, variance)
+        return sky_map_of(self.tiling, normalised(log_density + self._log_area), mean_mpc, variance)
 
     def _layers(self, by_chirp: Sequence[SnrSeries], tempering: float = 1.0) -> Array:
         """Normalised log density and distance moments, with axes (chirp, layer, pixel)."""
@@ -103,10 +103,10 @@ def point_map(sky: tuple[float, float], distances_mpc: Array, weights: Array) ->
     variance = max(weights @ (distances_mpc - mean_mpc) ** 2, (1e-4 * mean_mpc) ** 2)
     ones = np.ones(len(tiling.index))
     probability = 1.0 * (np.arange(len(ones)) == holder)
-    return _sky_map(tiling, probability, mean_mpc * ones, variance * ones)
+    return sky_map_of(tiling, probability, mean_mpc * ones, variance * ones)
 
 
-def _sky_map(tiling: Tiling, probability: Array, mean_mpc: Array, variance: Array) -> SkyMap:
+def sky_map_of(tiling: Tiling, probability: Array, mean_mpc: Array, variance: Array) -> SkyMap:
     density = probability / tiling.area_sr
     ranked = np.argsort(-density)
     enclosed, area_sr = (

@@ -8,12 +8,14 @@ phase are taken out. This model only steers proposals; it never enters a weight.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from ...jax_setup import jax, jnp
-from ...parameters import Intrinsic
+from ...parameters import Intrinsic, component_masses
 from ...priors import Prior
 from ...units import Array, Numeric
 from ...waveform import aligned_phase, unit_phasor
+from ..result import Request
 from .coordinates import N_SHAPE, Ranges, intrinsic_at
 
 N_BINS = 64
@@ -190,6 +192,18 @@ def realise(chirp: Chirp, basis: Basis, points: Numeric, lambdas: Numeric = None
         placed.time_shift_s + relative @ lags_s.astype(jnp.float32) / total,
         peak + jnp.log(total),
         jnp.log(jnp.abs(chirp_mass_per_offset) * ratio_span) + log_normal,
+    )
+
+
+def rough_tides(chirp: Chirp, ratio_coordinate: Array, request: Request) -> Array | None:
+    """The two stars' tides under the request's equation of state, if it has one."""
+    if request.tides is None:
+        return None
+    low, high, *_ = chirp.ranges
+    ratio = low + (high - low) * ndtr(ratio_coordinate)
+    masses = np.array(component_masses(chirp.reference.chirp_mass, ratio))
+    return request.tides.equation_of_state.deformability(
+        masses / (1 + request.tides.typical_redshift)
     )
 
 

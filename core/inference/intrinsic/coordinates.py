@@ -8,11 +8,12 @@ and data that say nothing leave a unit normal, which is where an untrained flow 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import erfinv, ndtri, xlogy
 
 from ...jax_setup import jax, jnp
 from ...parameters import Intrinsic, tidal_weights
 from ...priors import Prior
-from ...units import Numeric
+from ...units import Array, Numeric
 
 N_SHAPE = 5
 _LIMIT = 7.5
@@ -44,14 +45,12 @@ def intrinsic_at(shape: Numeric, chirp_mass: Numeric, ranges: Ranges) -> Intrins
     by_ratio, spin_sum, spin_difference, by_tides, along_tides = jnp.moveaxis(shape, -1, 0)
     span = ranges.max_mass_ratio - ranges.min_mass_ratio
     ratio = ranges.min_mass_ratio + span * _quantile(by_ratio)
-    # The two spins' weights in the 1.5PN spin-orbit phase.
-    first, second = 113 + 75 * ratio, ratio * (113 * ratio + 75)
-    length = jnp.sqrt(first**2 + second**2)
+    first, second = _spin_weights(ratio)
     spins = ranges.max_spin * _aligned_spin(
         jnp.stack(
             [
-                (first * spin_sum - second * spin_difference) / length,
-                (second * spin_sum + first * spin_difference) / length,
+                first * spin_sum - second * spin_difference,
+                second * spin_sum + first * spin_difference,
             ]
         )
     )
@@ -70,6 +69,38 @@ def intrinsic_at(shape: Numeric, chirp_mass: Numeric, ranges: Ranges) -> Intrins
         share_1 * ranges.max_lambda_1,
         share_2 * ranges.max_lambda_2,
     )
+
+
+def shape_of(chirp: Intrinsic, ranges: Ranges) -> Array:
+    """The inverse of `intrinsic_at`, for one chirp. What lies at a limit is moved just inside."""
+
+    def inside(share: Numeric) -> Array:
+        return np.clip(share, 1e-6, 1 - 1e-6)
+
+    span = ranges.max_mass_ratio - ranges.min_mass_ratio
+    by_ratio = inside((chirp.mass_ratio - ranges.min_mass_ratio) / span)
+    spins = np.array([chirp.chi_1, chirp.chi_2]) / ranges.max_spin
+    size = np.minimum(np.abs(spins), 0.999)
+    one, two = np.sign(spins) * np.sqrt(2) * erfinv(size - xlogy(size, size))
+    first, second = _spin_weights(chirp.mass_ratio)
+
+    limits = np.array([ranges.max_lambda_1, ranges.max_lambda_2])
+    x, y = inside(np.array([chirp.lambda_1, chirp.lambda_2]) / limits)
+    a, b = np.array(tidal_weights(chirp.mass_ratio)) * limits
+    total = a * x + b * y
+    below = np.array([1, -1, -1]) @ np.maximum(total - np.array([0, a, b]), 0) ** 2 / (2 * a * b)
+    low, high = max(0, (total - b) / a), min(1, total / a)
+    tides = ndtri(np.clip([below, (x - low) / (high - low)], 1e-9, 1 - 1e-9))
+    return np.array(
+        [ndtri(by_ratio), first * one + second * two, first * two - second * one, *tides]
+    )
+
+
+def _spin_weights(mass_ratio: Numeric) -> tuple[Numeric, Numeric]:
+    """The two spins' weights in the 1.5PN spin-orbit phase, as a unit vector."""
+    first, second = 113 + 75 * mass_ratio, mass_ratio * (113 * mass_ratio + 75)
+    length = (first**2 + second**2) ** 0.5
+    return first / length, second / length
 
 
 def _quantile(normal: Numeric) -> Numeric:

@@ -41,14 +41,18 @@ def free_directions(basis: Basis) -> Numeric:
 
 
 @jax.jit
-def refine(chirp: Chirp) -> Refined:
-    """Search the anchors, then climb by Gauss-Newton steps that the prior regularises."""
+def refine(chirp: Chirp, own_shape: Numeric = None) -> Refined:
+    """Search the anchors, then climb by Gauss-Newton steps that the prior regularises.
+
+    ``own_shape`` is one more anchor, for signals so long that the fixed ones lie too far apart.
+    """
+    shapes = jnp.asarray(_ANCHORS) if own_shape is None else jnp.vstack([_ANCHORS, own_shape])
     basis = basis_of(chirp)
-    anchors = place(chirp, basis, _ANCHORS, 0.0)
+    anchors = place(chirp, basis, shapes, 0.0)
     score = snr_squared(chirp, anchors.residual_phase, _OFFSETS_RAD @ free_directions(basis))
-    score -= np.sum(_ANCHORS**2, axis=-1, keepdims=True)
+    score -= jnp.sum(shapes**2, axis=-1, keepdims=True)
     anchor, pair = jnp.unravel_index(jnp.argmax(score), score.shape)
-    start = jnp.concatenate([jnp.asarray(_ANCHORS)[anchor], jnp.asarray(_OFFSETS_RAD)[pair]])
+    start = jnp.concatenate([shapes[anchor], jnp.asarray(_OFFSETS_RAD)[pair]])
 
     def climb(direction_from: tuple[Numeric, Numeric], _: None) -> tuple[Numeric, Numeric]:
         # Each trial step comes with its own finite differences, so a round is one batch.

@@ -75,7 +75,7 @@ def newtonian_duration_s(frequency_hz: float, chirp_mass: Array) -> Array:
 
 def draw_pool(prior: Prior, f_low_hz: float) -> tuple[PhaseBasis, Pool]:
     """The same draws every time."""
-    parameters, weight = _draw(prior, np.random.default_rng(0))
+    parameters, weight = _draw(prior, f_low_hz, np.random.default_rng(0))
     basis = _fit_basis(parameters[:: len(parameters) // 256][:256], f_low_hz)
     # The phase at as many well-chosen frequencies as there are functions fixes the coefficients.
     orthonormal = np.linalg.qr(basis.functions.T)[0].T
@@ -88,10 +88,10 @@ def draw_pool(prior: Prior, f_low_hz: float) -> tuple[PhaseBasis, Pool]:
     return basis, Pool(parameters, weight, np.concatenate(coefficients))
 
 
-def _draw(prior: Prior, rng: np.random.Generator) -> tuple[Array, Array]:
+def _draw(prior: Prior, f_low_hz: float, rng: np.random.Generator) -> tuple[Array, Array]:
     grid = np.linspace(*prior.chirp_mass, 4001)
     allowed = grid[np.less(*prior.mass_ratio_bounds(grid))][[0, -1]]
-    spread_s = np.ptp(newtonian_duration_s(30.0, allowed))
+    spread_s = np.ptp(newtonian_duration_s(max(30.0, f_low_hz), allowed))
     count = int(np.clip(_DRAWS_PER_SECOND * spread_s, *_DRAW_LIMITS)) // _CHUNK * _CHUNK
     longest, shortest = allowed ** (-5 / 3)
     chirp_mass = np.linspace(longest, shortest, count) ** (-3 / 5)

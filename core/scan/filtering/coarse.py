@@ -64,15 +64,9 @@ class CoarseFilter:
     def seeds(self, segment: Segment, data: torch.Tensor, span_s: float, cells: Array) -> Seeds:
         """Peaks in the last ``span_s`` (at most 1), in the cells where ``cells`` is true."""
         plan, bank = self._plan, self._plan.bank
-        dechirped = self._dechirpers[:, None] * data[:, : self._n_bins]
-        collapsed = plan.bands.collapse(
-            dechirped, plan.effort.coarse_s, plan.bands.start_hz, self._rate_hz
-        )
+        collapsed = self.collapse(data)
         times = slice(self._rate_hz - math.ceil(span_s * self._rate_hz), self._rate_hz)
-        peaks = data.real.new_zeros((len(bank.coarse), len(segment.detectors)))
-        for chunk in self._chunks(cells):
-            rows = collapsed.index_select(0, self._cell_index[chunk])
-            peaks[chunk] = _squared_series(rows.mul_(self._residuals[chunk, None]), times).amax(-1)
+        peaks = self.peaks(collapsed, times, cells)
 
         norms = self._norms(segment, span_s)
         norms[~cells] = np.inf
@@ -91,6 +85,20 @@ class CoarseFilter:
         series = _squared_series(rows * self._residuals[plan.tensor(coarse)], times)
         sample = series.argmax(-1).cpu().numpy() + times.start
         return Seeds(detector, coarse, cell, self._first_s[coarse] + sample / self._rate_hz)
+
+    def collapse(self, data: torch.Tensor) -> torch.Tensor:
+        """The few seconds that hold each cell's chirps, with axes (cell, detector, frequency)."""
+        bands, duration_s = self._plan.bands, self._plan.effort.coarse_s
+        dechirped = self._dechirpers[:, None] * data[:, : self._n_bins]
+        return bands.collapse(dechirped, duration_s, bands.start_hz, self._rate_hz)
+
+    def peaks(self, collapsed: torch.Tensor, times: slice, cells: Array) -> torch.Tensor:
+        """Each template's highest squared overlap in each detector."""
+        peaks = collapsed.real.new_zeros((len(self._residuals), collapsed.shape[1]))
+        for chunk in self._chunks(cells):
+            rows = collapsed.index_select(0, self._cell_index[chunk])
+            peaks[chunk] = _squared_series(rows.mul_(self._residuals[chunk, None]), times).amax(-1)
+        return peaks
 
     def _chunks(self, cells: Array) -> list[slice]:
         wanted, starts = np.flatnonzero(cells), self._plan.bank.cell_starts

@@ -62,6 +62,7 @@ class CoherentRanker:
         self._plan = plan
         duration_s = plan.effort.series_s
         self._rate_hz = 2 ** math.ceil(math.log2(max(plan.top_hz + 1, 16 * plan.bandwidth_hz)))
+        self._true_rate_hz = self._rate_hz / plan.unit_s
         nearest_s, furthest_s = plan.effort.slide_range_s
         self._zero_lag = round((duration_s + furthest_s) / 2 * self._rate_hz)
         self._slides = -np.rint(np.linspace(nearest_s, furthest_s, _SLIDES) * self._rate_hz)
@@ -114,7 +115,9 @@ class CoherentRanker:
         series = self._band_series(data, peaks, other, members)
 
         pairs = [(names[a], names[b]) for a, b in zip(peaks.detector, other, strict=True)]
-        sources = [_sources(*pair, self._rate_hz, plan.mean_hz) for pair in pairs]
+        sources = [
+            _sources(*pair, self._true_rate_hz, plan.mean_hz / plan.unit_s) for pair in pairs
+        ]
         samples = self._zero_lag + lags[..., None] + np.stack([s.delay for s in sources])[:, None]
         wanted = plan.tensor(samples).flatten(1)[:, None].expand(-1, series.shape[1], -1)
         overlaps = (
@@ -153,7 +156,7 @@ class CoherentRanker:
 
     def _heights(self, series: torch.Tensor, pairs: list[tuple[str, str]]) -> Array:
         """The highest squared overlaps within the light travel time of zero lag."""
-        reach = np.ceil([_travel_time_s(*pair) * self._rate_hz for pair in pairs]).astype(int)
+        reach = np.ceil([_travel_time_s(*pair) * self._true_rate_hz for pair in pairs]).astype(int)
         steps = np.arange(-reach.max() - 2, reach.max() + 3)
         nearby = series.narrow(-1, self._zero_lag + steps[0], len(steps))
         squares = nearby.sum(1).abs().square().cpu().numpy()
@@ -182,7 +185,7 @@ _travel_time_s = cache(light_travel_time_s)
 
 
 @cache
-def _sources(first: str, second: str, rate_hz: int, mean_hz: float) -> _Sources:
+def _sources(first: str, second: str, rate_hz: float, mean_hz: float) -> _Sources:
     n_groups, per_group = (48, 16) if rate_hz > 512 else (8, 48)
     rng = np.random.default_rng(0)
     longitude, twist = rng.uniform(0, 2 * np.pi, (2, 20_000))

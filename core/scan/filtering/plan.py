@@ -36,9 +36,12 @@ _FULL = Effort(2, 12, 0.25, 512.0, 2, 2, (0.1, 1.2), 16)
 
 
 class Plan:
+    """Its seconds, hertz and masses are those of data sped up ``unit_s`` times."""
+
     def __init__(
-        self, basis: PhaseBasis, bank: Bank, cutoff_hz: float, device: torch.device
+        self, basis: PhaseBasis, bank: Bank, cutoff_hz: float, device: torch.device, unit_s: int
     ) -> None:
+        self.unit_s = unit_s
         self.basis, self.bank, self.cutoff_hz, self.device = basis, bank, cutoff_hz, device
         self.includes_merger = cutoff_hz >= TOP_HZ
         self.effort = _FULL if self.includes_merger else _EARLY

@@ -22,6 +22,7 @@ _PRICE_OF_A_BAND = 6.0
 _DRIFT_SAMPLES = 1200
 """Independent samples behind each estimate of the noise level."""
 
+_DRIFT_BAND_HZ = 235
 _USUAL_DRIFT = 0.02
 _LOWEST_DRIFT = 0.8
 
@@ -79,7 +80,7 @@ def noise_drift(plan: Plan, segment: Segment) -> Array:
     After Zackay et al. (arXiv:1908.05644), from the data weighted as the templates weight them.
     """
     start_hz = plan.bands.start_hz
-    width_hz = min(math.ceil(plan.cutoff_hz), 256) - start_hz
+    width_hz = min(math.ceil(plan.cutoff_hz) - start_hz, _DRIFT_BAND_HZ)
     rate_hz = 2 ** math.ceil(math.log2(width_hz))
     band = segment.spectrum.narrow(-1, start_hz * DURATION_S, width_hz * DURATION_S)
     series = torch.view_as_real(torch.fft.ifft(band, n=rate_hz * DURATION_S))

@@ -58,9 +58,10 @@ class Segment:
 
 
 class Segmenter:
-    """Makes segments, and remembers what it worked out for each whitening."""
+    """Makes segments of data sped up ``unit_s`` times, and remembers each whitening's part."""
 
-    def __init__(self, basis: PhaseBasis, device: torch.device) -> None:
+    def __init__(self, basis: PhaseBasis, device: torch.device, unit_s: int) -> None:
+        self.unit_s, self._rate_hz = unit_s, SAMPLE_RATE_HZ * unit_s
         self._frequencies_hz = np.fft.rfftfreq(_N_SAMPLES, 1 / SAMPLE_RATE_HZ)
         self._amplitude = basis.amplitude_at(self._frequencies_hz) * _STRAIN_SCALE
         self._device = device
@@ -69,12 +70,17 @@ class Segmenter:
     def segment(self, snapshot: Snapshot, now_ns: int) -> Segment:
         """The data before ``now_ns``, which may lie on either side of the snapshot's end."""
         stop = snapshot.n_samples + (now_ns - snapshot.end_ns) * SAMPLE_RATE_HZ // NS_PER_S
-        samples = np.zeros((len(snapshot.strains), _N_SAMPLES), np.float32)
+        length = HISTORY_S * self._rate_hz
+        samples = np.zeros((len(snapshot.strains), DURATION_S * self._rate_hz), np.float32)
         for row, strain in enumerate(snapshot.strains):
-            samples[row, -HISTORY_S * SAMPLE_RATE_HZ :] = _history(strain.samples, stop)
-        valid = tuple(_cumulative(_history(strain.valid, stop)) for strain in snapshot.strains)
+            samples[row, -length:] = _history(strain.samples, stop, length)
+        valid = tuple(
+            _cumulative(_history(strain.valid, stop, length), self._rate_hz)
+            for strain in snapshot.strains
+        )
         sensitivities = tuple(self._sensitivity(strain) for strain in snapshot.strains)
         spectrum = torch.fft.rfft(torch.from_numpy(samples).to(self._device))
+        spectrum = spectrum[:, : len(self._frequencies_hz)]
         for line, sensitivity in zip(spectrum, sensitivities, strict=True):
             line *= sensitivity.gain
         return Segment(now_ns, snapshot.detectors, spectrum, sensitivities, valid)
@@ -82,10 +88,11 @@ class Segmenter:
     def _sensitivity(self, strain: WhitenedStrain) -> Sensitivity:
         whitening = strain.whitening
         if whitening not in self._known:
-            low, high = whitening.band_hz
+            low, high = np.multiply(whitening.band_hz, self.unit_s)
             inside = (self._frequencies_hz >= low) & (self._frequencies_hz <= high)
-            gain = whitening.response(_N_SAMPLES) * (self._amplitude * inside)
-            power = (gain.real**2 + gain.imag**2) * (2 * SAMPLE_RATE_HZ / DURATION_S)
+            response = whitening.response(DURATION_S * self._rate_hz)[: len(inside)]
+            gain = response * (self._amplitude * inside / self.unit_s)
+            power = (gain.real**2 + gain.imag**2) * (2 * self._rate_hz / DURATION_S)
             self._known[whitening] = Sensitivity(
                 torch.from_numpy((2 * gain.conj()).astype(np.complex64)).to(self._device),
                 np.cumsum(power),
@@ -94,9 +101,9 @@ class Segmenter:
         return self._known[whitening]
 
 
-def _history(series: Array, stop: int) -> Array:
-    """The last HISTORY_S before sample ``stop``, with zeros where the series has nothing."""
-    history = np.zeros(HISTORY_S * SAMPLE_RATE_HZ, series.dtype)
+def _history(series: Array, stop: int, length: int) -> Array:
+    """The samples just before ``stop``, with zeros where the series has nothing."""
+    history = np.zeros(length, series.dtype)
     start = stop - len(history)
     first, last = max(start, 0), min(stop, len(series))
     if first < last:
@@ -104,10 +111,10 @@ def _history(series: Array, stop: int) -> Array:
     return history
 
 
-def _cumulative(valid: Array) -> tuple[Array, Array]:
+def _cumulative(valid: Array, rate_hz: int) -> tuple[Array, Array]:
     corners = np.array([0, *(np.flatnonzero(valid[1:] != valid[:-1]) + 1), len(valid)])
     counts = np.cumsum([0, *(np.diff(corners) * valid[corners[:-1]])])
-    return (corners - len(valid)) / SAMPLE_RATE_HZ, counts / SAMPLE_RATE_HZ
+    return (corners - len(valid)) / rate_hz, counts / rate_hz
 
 
 def _bins(frequencies_hz: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Chirps that last long enough for the Earth to turn under them."""
