@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint typecheck
+.PHONY: install demo test drills lint typecheck
 
 install: .venv/.installed
 
@@ -15,6 +15,9 @@ demo: install
 
 test: install
 	$(BIN)/pytest
+
+drills: install
+	$(BIN)/pytest tests/stream/drills.py
 
 lint: install
 	$(BIN)/ruff check .

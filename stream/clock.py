@@ -16,3 +16,7 @@ def utc_of(time_gps: float) -> datetime:
 
 def iso_8601(moment: datetime) -> str:
     return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def gps_now() -> int:
+    return int(lal.UTCToGPS(datetime.now(UTC).timetuple()))

@@ -4,7 +4,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Self
 
 from ..configs import Settings
@@ -71,10 +71,9 @@ class Node(ABC):
 
     def _local_worker(self, wake: threading.Event) -> LocalWorker:
         settings, daemon = self._settings, self._settings.daemon
+        n_detectors, scan = len(settings.source.detectors), asdict(settings.scan)
         return LocalWorker(
-            Setup(
-                settings.prior, settings.inference, daemon.device, len(settings.source.detectors)
-            ),
+            Setup(settings.prior, settings.inference, daemon.device, n_detectors, scan),
             daemon.inference_threads,
             None if self._options.lossless else daemon.worker_timeout_s,
             wake,

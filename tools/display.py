@@ -32,7 +32,7 @@ _KEPT_MAPS = 240
 
 
 def with_stream_options(settings: Settings, arguments: argparse.Namespace) -> Settings:
-    wire = arguments.wire or settings.source.wire.replace("folder", "arrow")
+    wire = arguments.wire or (settings.source.wire if settings.source.is_on_kafka else "arrow")
     return replace(
         settings,
         # Only the command line names a broker, so that trying out a production configuration

@@ -26,8 +26,10 @@ class StrainProducer:
     def __init__(self, broker: BrokerSettings | str, source: SourceSettings | None = None) -> None:
         self._broker = BrokerSettings(broker) if isinstance(broker, str) else broker
         self._source = source or SourceSettings()
-        if self._source.wire == "folder":
-            raise InputError('source.wire: strain on a broker is "arrow" or "lldd", not "folder"')
+        if not self._source.is_on_kafka:
+            raise InputError(
+                f'source.wire: a broker takes "arrow" or "lldd", not "{self._source.wire}"'
+            )
         self._frame_numbers: dict[str, itertools.count] = defaultdict(itertools.count)
         self._failure: KafkaError | None = None
         self._producer = make_producer(self._broker, **{"message.timeout.ms": 120_000})

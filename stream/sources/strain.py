@@ -1,4 +1,4 @@
-"""Strain from Kafka or from a folder of frames, read on a thread that notes when it arrives."""
+"""Strain from any source, read on a thread that notes when it arrives."""
 
 import math
 import queue
@@ -15,6 +15,7 @@ from ..wire.arrow import ArrowDecoder
 from ..wire.limits import Refusal
 from ..wire.lldd import LlddDecoder
 from ..wire.message import Decoder
+from .flight import FlightStrain
 from .folder import FrameFolder
 
 OnRefusal = Callable[[Refusal], None]
@@ -61,6 +62,8 @@ def open_source(
 ) -> Source:
     if source.wire == "folder":
         return FrameFolder(source, on_refusal)
+    if source.wire == "flight":
+        return FlightStrain(source, on_refusal, history_s)
     # Half, so that strain whose state vector never comes is still in time for the others.
     state_timeout_s = math.inf if lossless else source.late_timeout_s / 2
     decoder: Decoder = (

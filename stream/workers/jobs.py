@@ -20,6 +20,8 @@ class Setup:
     inference: InferenceSettings
     device: str
     n_detectors: int
+    scan: dict[str, Any]
+    """The fields of ``ScanSettings``, whose module would bring torch to every importer."""
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from ...core.errors import InputError, NoUsableData
-from ...core.priors import Prior
 from ...core.snapshot import Snapshot, Whitening
 from .jobs import Answer, Job, Setup, receive, send
 
@@ -25,13 +24,13 @@ def load_engine(setup: Setup) -> Any:
     return engine
 
 
-def locate(job: Job, prior: Prior) -> Any:
+def locate(job: Job, setup: Setup) -> Any:
     from ...core import scan
 
     assert job.search is not None
-    return scan.locate(
-        job.snapshot, prior, job.search.merger_time_range_gps, job.search.chirp_mass_range
-    )
+    ranges = job.search.merger_time_range_gps, job.search.chirp_mass_range
+    settings = scan.ScanSettings(**setup.scan | {"cutoffs_hz": tuple(setup.scan["cutoffs_hz"])})
+    return scan.locate(job.snapshot, setup.prior, *ranges, settings)
 
 
 def serve(load: Callable[[Setup], Any] = load_engine, find: Any = locate) -> None:
@@ -47,7 +46,7 @@ def serve(load: Callable[[Setup], Any] = load_engine, find: Any = locate) -> Non
         while True:
             job = receive(link)
             job = replace(job, snapshot=_with_known_filters(job.snapshot, filters))
-            send(link, _answer(job, engine, lambda job: find(job, setup.prior)))
+            send(link, _answer(job, engine, lambda job: find(job, setup)))
 
 
 def _answer(job: Job, engine: Any, find: Callable[[Job], Any]) -> Answer:

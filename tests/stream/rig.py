@@ -1,6 +1,7 @@
 """A daemon on a thread, with stand-ins for its numerics, and the strain to feed it."""
 
 import contextlib
+import ctypes
 import json
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pytest
 import stand_ins
 
 from chirpwatch.configs import Settings
@@ -73,8 +75,8 @@ def wait_until(condition, timeout_s=90):
 
 
 @contextlib.contextmanager
-def running(settings, options, kind=Daemon):
-    with kind(settings, SPECTRA, options) as daemon:
+def running(settings, options, kind=Daemon, spectra=SPECTRA):
+    with kind(settings, spectra, options) as daemon:
         thread = threading.Thread(target=daemon.run)
         thread.start()
         try:
@@ -85,8 +87,8 @@ def running(settings, options, kind=Daemon):
             thread.join()
 
 
-def write_config(address, prefix, out):
-    """What ``settings_for`` gives, as a file in ``out``."""
+def write_config(address, prefix, out, white=True):
+    """What ``settings_for`` gives, as a file in ``out``; without ``white``, spectra are tracked."""
     out.mkdir(exist_ok=True)
     np.savetxt(out / "psd.txt", np.column_stack([np.arange(10.0, 1025), np.full(1015, PSD)]))
     lines = [
@@ -98,7 +100,7 @@ def write_config(address, prefix, out):
     ]
     for name in DETECTORS:
         topics = f'topic = "{prefix}.strain.{name}", state_topic = "{prefix}.state.{name}"'
-        lines += [f"source.channels.{name} = {{{topics}}}", f'psd.{name} = "psd.txt"']
+        lines += [f"source.channels.{name} = {{{topics}}}", f'psd.{name} = "psd.txt"' * white]
     lines += [f'alerts.{kind}_topic = "{prefix}.{kind}"' for kind in TOPICS]
     (out / "settings.toml").write_text("\n".join(lines))
     return out / "settings.toml"
@@ -106,10 +108,13 @@ def write_config(address, prefix, out):
 
 @contextlib.contextmanager
 def process(config, mergers, *arguments):
-    script = Path(__file__).with_name("run_with_stand_ins.py")
-    described = json.dumps([astuple(merger) for merger in mergers])
+    """``chirpwatch run``: with stand-ins that know the mergers, or without any if they are None."""
+    program = ["-m", "chirpwatch", "run"]
+    if mergers is not None:
+        script = Path(__file__).with_name("run_with_stand_ins.py")
+        program = [script, json.dumps([astuple(merger) for merger in mergers])]
     with config.with_name("log").open("w") as log:
-        command = [sys.executable, script, described, "--config", config, *arguments]
+        command = [sys.executable, *program, "--config", config, *arguments]
         child = subprocess.Popen(command, stderr=log)
     try:
         yield child
@@ -146,3 +151,30 @@ def read_topic(settings, topic, enough):
     with contextlib.closing(TopicReader(settings.broker, [topic], None)) as reader:
         wait_until(lambda: messages.extend(reader.poll(0.05)) or enough(messages))
     return messages
+
+
+@contextlib.contextmanager
+def switchable_broker():
+    """librdkafka's mock cluster, made through its C interface so that it can be switched off."""
+    maps = Path("/proc/self/maps")
+    if not maps.exists():
+        pytest.skip("finds librdkafka through /proc")
+    path = next(line.split()[-1] for line in maps.read_text().splitlines() if "librdkafka" in line)
+    library, pointer = ctypes.CDLL(path), ctypes.c_void_p
+    library.rd_kafka_new.restype = library.rd_kafka_mock_cluster_new.restype = pointer
+    library.rd_kafka_mock_cluster_bootstraps.restype = ctypes.c_char_p
+    client = pointer(
+        library.rd_kafka_new(0, None, ctypes.create_string_buffer(512), ctypes.c_size_t(512))
+    )
+    cluster = pointer(library.rd_kafka_mock_cluster_new(client, 1))
+
+    def switch(on):
+        (library.rd_kafka_mock_broker_set_up if on else library.rd_kafka_mock_broker_set_down)(
+            cluster, 1
+        )
+
+    try:
+        yield library.rd_kafka_mock_cluster_bootstraps(cluster).decode(), switch
+    finally:
+        library.rd_kafka_mock_cluster_destroy(cluster)
+        library.rd_kafka_destroy(client)

@@ -159,4 +159,4 @@ if __name__ == "__main__":
 
     described, seconds = json.loads(sys.argv[1])
     known = [Merger(*each) for each in described]
-    serve(lambda setup: Engine(known, seconds), lambda job, prior: [each.guess for each in known])
+    serve(lambda setup: Engine(known, seconds), lambda job, setup: [each.guess for each in known])

@@ -1,14 +1,11 @@
 """Faults in a live stream that holds a merger. Scan and inference are stand-ins."""
 
-import contextlib
-import ctypes
 import errno
 import json
 import os
 import signal
 import time
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -132,35 +129,8 @@ def test_a_daemon_far_behind_skips_old_seconds_and_warnings_that_are_too_late(
     assert daemon.watch.metrics.value("blocks_total", detector="H1") >= 41
 
 
-@contextlib.contextmanager
-def switchable_broker():
-    """librdkafka's mock cluster, made through its C interface so that it can be switched off."""
-    maps = Path("/proc/self/maps")
-    if not maps.exists():
-        pytest.skip("finds librdkafka through /proc")
-    path = next(line.split()[-1] for line in maps.read_text().splitlines() if "librdkafka" in line)
-    library, pointer = ctypes.CDLL(path), ctypes.c_void_p
-    library.rd_kafka_new.restype = library.rd_kafka_mock_cluster_new.restype = pointer
-    library.rd_kafka_mock_cluster_bootstraps.restype = ctypes.c_char_p
-    client = pointer(
-        library.rd_kafka_new(0, None, ctypes.create_string_buffer(512), ctypes.c_size_t(512))
-    )
-    cluster = pointer(library.rd_kafka_mock_cluster_new(client, 1))
-
-    def switch(on):
-        (library.rd_kafka_mock_broker_set_up if on else library.rd_kafka_mock_broker_set_down)(
-            cluster, 1
-        )
-
-    try:
-        yield library.rd_kafka_mock_cluster_bootstraps(cluster).decode(), switch
-    finally:
-        library.rd_kafka_mock_cluster_destroy(cluster)
-        library.rd_kafka_destroy(client)
-
-
 def test_a_broker_outage_of_20_s_loses_no_alert(prefix, tmp_path):
-    with switchable_broker() as (address, switch):
+    with rig.switchable_broker() as (address, switch):
         settings = rig.settings_for(address, prefix, tmp_path)
         producer = StrainProducer(address, settings.source)
         with rig.running(settings, rig.options_for([MERGER], seconds=1.5)) as daemon:

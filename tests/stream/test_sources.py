@@ -5,10 +5,12 @@ import json
 import logging
 import os
 import shutil
+import socket
 import subprocess
 import sys
 from dataclasses import replace
 from importlib.resources import files
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +21,7 @@ from hypothesis import strategies as st
 
 from chirpwatch.configs.service import BrokerSettings, Channel, OutsideSettings, SourceSettings
 from chirpwatch.core.errors import InputError
+from chirpwatch.stream.clock import gps_now
 from chirpwatch.stream.events.candidate import OutsideTrigger
 from chirpwatch.stream.kafka.clients import make_producer, produce
 from chirpwatch.stream.sources.requests import Requests, parse_counterpart, parse_outside
@@ -180,3 +183,68 @@ def test_security_settings_reach_the_client_and_secrets_reach_no_log(broker, tmp
     assert "security.protocol = sasl_ssl" in text and "hunter2" not in text and "alice" not in text
     with pytest.raises(InputError, match=r"\[secret\]"):
         make_producer(replace(secured, client_from_env={"security.protocol": "KAFKA_PASSWORD"}))
+
+
+FLIGHT_CHANNELS = """
+[common]
+publisher = "TEST"
+stride = 250_000_000
+max_latency = 1_000_000_000
+
+["H1:GDS-CALIB_STRAIN_CLEAN"]
+sample_rate = 2048
+data_type = "float64"
+func = "t"
+
+["H1:GDS-CALIB_STATE_VECTOR"]
+sample_rate = 16
+data_type = "uint32"
+func = "419"
+
+["V1:Hrec_hoft_16384Hz"]
+sample_rate = 1024
+data_type = "float32"
+"""
+
+
+@contextlib.contextmanager
+def flight_server(url, folder):
+    (folder / "channels.toml").write_text(FLIGHT_CHANNELS)
+    tool = Path(sys.executable).with_name("arrakis-server")
+    server = subprocess.Popen([tool, "-u", url, "mock", folder / "channels.toml"])
+    try:
+        yield
+    finally:
+        server.kill()
+        server.wait()
+
+
+def test_arrakis_flight_is_waited_for_refilled_from_and_read(tmp_path, leap_seconds):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        url = f"grpc://127.0.0.1:{free.getsockname()[1]}"
+    (tmp_path / "token").write_text("hunter2\n")
+    source, refusals = SourceSettings("flight", ("H1", "V1"), flight_url=url), []
+    guarded = replace(source, flight_token_file=tmp_path / "token")
+    with contextlib.closing(open_source(BrokerSettings(), guarded, refusals.append, 0)):
+        rig.wait_until(lambda: refusals)
+    assert refusals[0].reason == "unreachable" and "hunter2" not in str(refusals)
+
+    with flight_server(url, tmp_path):
+        with contextlib.closing(open_source(BrokerSettings(), source, refusals.append, 0)) as live:
+            collect(live, 1)
+        started_gps = gps_now()
+        with contextlib.closing(open_source(BrokerSettings(), source, fail, 30)) as reader:
+            blocks = collect(reader, 240)
+    hanford, virgo = ([each for each in blocks if each.detector == name] for name in ("H1", "V1"))
+    assert hanford[0].start_ns // 10**9 - started_gps in range(-30, -20)
+    assert all(first.end_ns == second.start_ns for first, second in pairwise(hanford))
+    assert hanford[3].strain[512 // 2] == pytest.approx(hanford[3].start_ns / 1e9 + 0.125, abs=1e-5)
+    # 419 has the ready bits set, and that of a CBC injection cleared. Virgo has no state vector.
+    assert hanford[0].usable is None and hanford[0].injected.all()
+    assert virgo[0].sample_rate_hz == 1024 and virgo[0].usable is None
+
+
+@pytest.mark.parametrize("url", [None, "arrakis.example.org", "https://127.0.0.1:1"])
+def test_flight_needs_its_server_named(url):
+    with pytest.raises(InputError, match=r"source\.flight_url"):
+        SourceSettings("flight", flight_url=url)
