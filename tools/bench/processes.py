@@ -18,10 +18,14 @@ _POLL_S = 0.25
 class Finished:
     wall_s: float
     cpu_s: float
-    peak_bytes: int
-    """Resident memory summed over the processes; zero where there is no ``/proc``."""
+    sizes_bytes: list[int]
+    """Resident memory summed over the processes, at even steps; zero without ``/proc``."""
     lines: list[tuple[float, str]]
     """What it printed, each line with its seconds from the launch."""
+
+    @property
+    def peak_bytes(self) -> int:
+        return max(self.sizes_bytes)
 
 
 def run_command(words: Sequence[object], environment: Mapping[str, str]) -> Finished:
@@ -47,7 +51,7 @@ def run_command(words: Sequence[object], environment: Mapping[str, str]) -> Fini
     if process.returncode:
         said = "\n".join(line for _, line in lines[-20:])
         raise RuntimeError(f"chirpwatch {words[0]} ended with status {process.returncode}:\n{said}")
-    return Finished(time.monotonic() - started, _children_cpu_s() - cpu_before_s, max(sizes), lines)
+    return Finished(time.monotonic() - started, _children_cpu_s() - cpu_before_s, sizes, lines)
 
 
 def resident_bytes(pid: int) -> int:

@@ -1,14 +1,13 @@
 """The scan beside PyCBC's batched matched filter, and its growth with the bank."""
 
-import json
 import math
-import subprocess
 import time
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import scipy.fft
+import torch
 
 from ...core.conditioning import whitening_for
 from ...core.cutoffs import time_to_merger_s
@@ -20,13 +19,14 @@ from ...core.scan.filtering import Search, build_searches
 from ...core.simulation import noise_curve, whitened_snapshot
 from ...core.snapshot import SAMPLE_RATE_HZ, Snapshot
 from ...core.units import NS_PER_S, Array
-from .timing import DETECTORS, Bench, Row, row
+from .timing import DETECTORS, Bench, Row, ask_peer, cpu_seconds, row
 
 _END_GPS = 1_400_000_000
 _STRIDES_A_REPEAT = 5
 _SAMPLED_TEMPLATES = 48
 _LENGTH_STEP_S = 8
 _PEER = Path(__file__).with_name("pycbc_peer.py")
+_MATRIX_SIZE = 1024
 _UNIT = "CPU ms a stride"
 
 
@@ -60,6 +60,29 @@ def scan(bench: Bench) -> list[Row]:
             compared(f"to {search.plan.cutoff_hz:g} Hz", own_s, fine, slice(place, place + 1))
         )
     return rows
+
+
+def kernel(bench: Bench) -> list[Row]:
+    """The step that each coarse template of the full signal takes, against a matrix product."""
+    segmenter, searches = build_searches(bench.settings.prior, bench.settings.scan)
+    snapshot, search = _noise(bench)[-1], searches[-1]
+    segment, repeats = segmenter.segment(snapshot, snapshot.end_ns), 5 * bench.repeats
+    square = torch.ones(_MATRIX_SIZE, _MATRIX_SIZE)
+    peak = 2 * _MATRIX_SIZE**3 / cpu_seconds(lambda: square @ square, repeats) / 1e9
+    rows = [row(f"float32 matrix product of size {_MATRIX_SIZE}", peak, "GFLOP/s")]
+    with torch.inference_mode():
+        data = search.plan.bands.compress(segment.spectrum)
+        collapsed, cells = (
+            search.coarse.collapse(data),
+            np.arange(len(search.plan.bank.cell_corners_hz)) >= 0,
+        )
+        second = slice(collapsed.shape[-1] // search.plan.effort.coarse_s)
+        seconds = cpu_seconds(lambda: search.coarse.peaks(collapsed, second, cells), repeats)
+    length, count = collapsed.shape[-1], len(search.plan.bank.coarse) * len(DETECTORS)
+    # A complex product, an FFT by the usual count, and the largest squared modulus in half of it.
+    rate = count * length * (6 + 5 * math.log2(length) + 2) / seconds / 1e9
+    share = {"of the matrix product's": rate / peak, "CPU ms": 1e3 * seconds}
+    return [*rows, row(f"coarse filter: {count:,} transforms of {length}", rate, "GFLOP/s") | share]
 
 
 def growth_with_templates(bench: Bench) -> list[Row]:
@@ -105,22 +128,12 @@ def _pycbc_seconds(
     bench: Bench, searches: tuple[Search, ...], snapshot: Snapshot
 ) -> tuple[str, Array | str]:
     """The peer's name, and for each cutoff its cost a template and detector, or why it has none."""
-    if not bench.peers:
-        return "PyCBC", "not run"
     arrays: dict[str, Array] = {}
-    for place, search in enumerate(searches):
+    for place, search in enumerate(searches if bench.peers else ()):
         arrays |= {f"{place} {name}": values for name, values in _sample(search, snapshot).items()}
-    path = bench.scratch / "templates.npz"
-    np.savez(path, allow_pickle=False, **arrays)
-    try:
-        # -P: the script's folder must not shadow anything that PyCBC imports.
-        words = [bench.peer_python, "-P", str(_PEER), str(path), str(bench.repeats)]
-        done = subprocess.run(words, capture_output=True, text=True, check=False)
-    except OSError as error:
-        return "PyCBC", f"{bench.peer_python}: {error.strerror}"
-    if done.returncode or not done.stdout.strip():
-        return "PyCBC", (done.stderr.strip() or f"exit status {done.returncode}").splitlines()[-1]
-    answer = json.loads(done.stdout.splitlines()[-1])
+    answer = ask_peer(bench, _PEER, arrays, bench.repeats)
+    if isinstance(answer, str):
+        return "PyCBC", answer
     return answer["name"], np.array(answer["seconds"])
 
 

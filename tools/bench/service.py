@@ -8,12 +8,15 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..studies.evolution import GW170817_LIKE
 from .processes import Finished, run_command
 from .timing import DETECTORS, Bench, Row, row
 
 _AFTER_MERGER_S = 4
 _SHORT_S = 4
+_SOAK_S, _SOAK_MERGERS = 3 * 3600, 12
 
 
 def daemon(bench: Bench) -> list[Row]:
@@ -26,6 +29,28 @@ def daemon(bench: Bench) -> list[Row]:
         rows.append(row("its CPU time, start-up included", finished.cpu_s, "CPU s"))
         if finished.peak_bytes:
             rows.append(row("its peak memory, all processes", finished.peak_bytes / 1e9, "GB"))
+    return rows
+
+
+def soak(bench: Bench) -> list[Row]:
+    """Hours of glitchy noise with a merger every quarter of an hour."""
+    strain, out = bench.scratch / "soak-strain", bench.scratch / "soak"
+    words = ["simulate", "--out", strain, "--duration", _SOAK_S, "--glitch-rate", 1]
+    run_command([*words, "--population", _SOAK_MERGERS, "--snr", 20], bench.environment)
+    finished = run_command(["replay", strain, "--out", out, *_config(bench)], bench.environment)
+    run = json.loads((out / "run.json").read_bytes())
+    updates = [json.loads(path.read_bytes()) for path in out.glob("*/*/summary.json")]
+    events = {update["event_id"] for update in updates if update.get("significant")}
+    rows = [
+        row("blocks lost", run["blocks_sent"] - run["blocks_consumed"], f"of {run['blocks_sent']}"),
+        row("significant events", len(events), f"for {_SOAK_MERGERS} mergers"),
+    ]
+    sizes = [statistics.median(part) for part in np.array_split(finished.sizes_bytes, 6)]
+    rows += [row(f"median memory, sixth {n}", size / 1e9, "GB") for n, size in enumerate(sizes, 1)]
+    if finished.peak_bytes:
+        rows.append(
+            row("growth from the second to the last", 100 * (sizes[-1] / sizes[1] - 1), "%")
+        )
     return rows
 
 

@@ -1,14 +1,18 @@
 """What every stage is given, how it is timed, and what it reports."""
 
+import json
 import os
 import platform
 import statistics
+import subprocess
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ...configs import Settings
 
@@ -29,6 +33,7 @@ class Bench:
     peer_python: str
     repeats: int
     stream_s: int
+    data: Path | None
 
 
 def cpu_seconds(work: Callable[[], object], repeats: int) -> float:
@@ -40,6 +45,23 @@ def cpu_seconds(work: Callable[[], object], repeats: int) -> float:
         work()
         times.append(time.process_time() - started)
     return statistics.median(times)
+
+
+def ask_peer(bench: Bench, script: Path, arrays: Mapping[str, Any], option: int) -> Row | str:
+    """What a script prints as its last line, given the arrays in a file; or why it failed."""
+    if not bench.peers:
+        return "not run"
+    path = bench.scratch / f"{script.stem}.npz"
+    np.savez(path, allow_pickle=False, **arrays)
+    try:
+        # -P: the script's folder must not shadow anything that the peer imports.
+        words = [bench.peer_python, "-P", str(script), str(path), str(option)]
+        done = subprocess.run(words, capture_output=True, text=True, check=False)
+    except OSError as error:
+        return f"{bench.peer_python}: {error.strerror}"
+    if done.returncode or not done.stdout.strip():
+        return (done.stderr.strip() or f"exit status {done.returncode}").splitlines()[-1]
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 def row(what: str, ours: float, unit: str, peer: str = "", theirs: float | str = "") -> Row:

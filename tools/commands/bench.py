@@ -14,6 +14,7 @@ from ..tables import Table
 FORMAT_VERSION = 1
 STAGES = {
     "scan": ("scan.scan", "The scan beside PyCBC's batched matched filter"),
+    "kernel": ("scan.kernel", "The scan's main kernel beside a matrix product"),
     "likelihood": ("inference.likelihood", "Waveform and likelihood beside LAL"),
     "posterior": ("inference.posterior", "Posterior and map beside BAYESTAR"),
     "samples": ("inference.growth_with_samples", "Ten times the samples"),
@@ -21,7 +22,10 @@ STAGES = {
     "start": ("service.start", "Start-up"),
     "daemon": ("service.daemon", "The whole daemon at full speed"),
     "latency": ("service.latency", "From a block's arrival to the alert's acknowledgement"),
+    "soak": ("service.soak", "Memory over three hours of strain"),
+    "cogwheel": ("cogwheel.posterior", "The posterior of GW170817 beside cogwheel"),
 }
+_ONLY_IF_NAMED = ("soak", "cogwheel")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,10 +34,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         f"  {name:12}{text}" for name, (_, text) in STAGES.items()
     )
     add = parser.add_argument
-    add("stages", nargs="*", metavar="STAGE", help="default: all")
+    add(
+        "stages",
+        nargs="*",
+        metavar="STAGE",
+        help=f"default: all but {' and '.join(_ONLY_IF_NAMED)}",
+    )
     add("--out", type=Path, metavar="DIR", help="also write bench.md and bench.json there")
     add("--no-peers", action="store_true", help="time chirpwatch alone")
-    add("--peer-python", default=sys.executable, metavar="FILE", help="a Python that has PyCBC")
+    add("--peer-python", default=sys.executable, metavar="FILE", help="a Python that has the peers")
+    add("--data", type=Path, metavar="DIR", help="GW170817's long/ and psd/, for cogwheel")
     add("--repeats", type=int, default=3, metavar="N", help="of each timing; default 3")
     add("--seconds", type=int, default=100, metavar="S", help="of strain in a replay; default 100")
     add("--config", metavar="FILE", help="a TOML file, or the name of a preset")
@@ -64,8 +74,10 @@ def run(arguments: argparse.Namespace) -> None:
             arguments.peer_python,
             arguments.repeats,
             arguments.seconds,
+            arguments.data,
         )
-        for stage in dict.fromkeys(arguments.stages or STAGES):
+        usual = [stage for stage in STAGES if stage not in _ONLY_IF_NAMED]
+        for stage in dict.fromkeys(arguments.stages or usual):
             (module, function), title = STAGES[stage][0].split("."), STAGES[stage][1]
             measure = getattr(importlib.import_module(f"..bench.{module}", __package__), function)
             tables.append(Table(title, measure(bench)))
@@ -77,6 +89,8 @@ def run(arguments: argparse.Namespace) -> None:
 def _check(arguments: argparse.Namespace) -> None:
     if unknown := [stage for stage in arguments.stages if stage not in STAGES]:
         raise InputError(f"unknown stage {unknown[0]!r}: use {', '.join(STAGES)}")
+    if "cogwheel" in arguments.stages and not (arguments.data and arguments.data.is_dir()):
+        raise InputError("cogwheel needs --data DIR, a folder with GW170817's long/ and psd/")
     for name, low, high in (("repeats", 1, 100), ("seconds", 10, 3600)):
         if not low <= getattr(arguments, name) <= high:
             raise InputError(

@@ -5,7 +5,7 @@ import contextlib
 import importlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...core.errors import InputError
@@ -22,6 +22,7 @@ class _Defaults:
     noise: tuple[str, ...] = ("O2", "O3", "design")
     data: str | None = None
     """What ``--data`` must hold, for a study of real strain."""
+    config: str | None = None
 
 
 STUDIES = {
@@ -36,7 +37,21 @@ STUDIES = {
         "a source like GW170817 as it nears merger", 20, (60.0, 45.0, 30.0, 20.0, 10.0, 5.0, 0.0)
     ),
     "scan": _Defaults("the share of the SNR that the scan keeps", 200),
-    "significance": _Defaults("false alarms and detections in Gaussian noise", 2, noise=("O3",)),
+    "significance": _Defaults("false alarms, with and without glitches", 3, noise=("O3",)),
+    "sensitivity": _Defaults("sources found, by SNR and warning time", 400, noise=("O3",)),
+    "glitches": _Defaults("mergers that follow a glitch", 150, noise=("O3",)),
+    "archive": _Defaults("sources in real noise", 100, data="a folder for each stretch of strain"),
+    "next-generation": _Defaults(
+        "hour-long signals in Cosmic Explorer",
+        6,
+        (2700.0, 1800.0, 900.0, 0.0),
+        (_THREE[:2],),
+        ("CE",),
+        config="cosmic-explorer",
+    ),
+    "all-parameters": _Defaults(
+        "the paper's network beside the default", 10, (20.0, 10.0), noise=("O3",)
+    ),
     "gw170817": _Defaults("beside the LVK's results", 1, data="long/, psd/ and reference/"),
     "gw190425": _Defaults("a source like it in real noise", 5, data="folders of L1 and V1 strain"),
 }
@@ -45,7 +60,7 @@ STUDIES = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
     parser.epilog = "studies, with their default counts:\n" + "\n".join(
-        f"  {name:13}{study.count:4}  {study.summary}" for name, study in STUDIES.items()
+        f"  {name:16}{study.count:4}  {study.summary}" for name, study in STUDIES.items()
     )
     add = parser.add_argument
     add("study", choices=STUDIES, metavar="STUDY")
@@ -55,7 +70,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--summarise", action="store_true", help="run nothing; report on the cases so far")
     add("--seed", type=_bounded(int, 0), default=0, metavar="N")
     add("--config", metavar="FILE", help="a TOML file, or the name of a preset")
-    add("--data", type=Path, metavar="DIR", help="real strain, for gw170817 and gw190425")
+    add("--model", metavar="FILE", help="in place of inference.model")
+    add("--data", type=Path, metavar="DIR", help="real strain, for the studies of it")
 
     add = parser.add_argument_group("injections").add_argument
     seconds = _bounded(float, 0)
@@ -84,10 +100,12 @@ def run(arguments: argparse.Namespace) -> None:
     from ..studies.harness.lab import Lab, runs_in
     from ..studies.harness.runner import run_cases, summarise
 
-    study = importlib.import_module(f"..studies.{arguments.study}", __package__)
+    study = importlib.import_module(f"..studies.{arguments.study}".replace("-", "_"), __package__)
     if not arguments.summarise:
+        settings = load_settings(arguments.config or defaults.config)
+        inference = replace(settings.inference, model=arguments.model or settings.inference.model)
         lab = Lab(
-            load_settings(arguments.config),
+            replace(settings, inference=inference),
             tuple(dict.fromkeys(arguments.before_merger or defaults.before_merger_s)),
             tuple(dict.fromkeys(arguments.detectors or defaults.networks)),
             arguments.noise or (runs_in(arguments.curves) if arguments.curves else defaults.noise),
@@ -95,6 +113,7 @@ def run(arguments: argparse.Namespace) -> None:
             arguments.data,
             arguments.min_snr,
             arguments.seed,
+            arguments.out,
         )
         lab.check()
         prepare_output(folder)

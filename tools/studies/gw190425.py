@@ -5,15 +5,12 @@ from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
-import scipy.fft
 from matplotlib.figure import Figure
 
 from ...core.blocks import StrainBlock
 from ...core.cutoffs import min_frequency_hz
 from ...core.errors import InputError
 from ...core.simulation import optimal_snr, overlay
-from ...core.snapshot import SAMPLE_RATE_HZ, Snapshot
-from ...core.spectrum import Spectrum
 from ...core.units import NS_PER_S
 from ...stream.files import Archive, open_archive
 from ...stream.files.pieces import Piece
@@ -25,6 +22,7 @@ from .harness.lab import Cell, Lab
 from .harness.ledger import Case
 from .harness.runner import ByCell
 from .harness.statistics import published_map, ranks, sky_scores
+from .harness.streaming import spectra_of
 
 _DETECTORS = ("L1", "V1")
 _LIKE = {"chirp_mass": 1.4868, "mass_ratio": 0.9, "lambda_1": 100.0, "lambda_2": 200.0}
@@ -84,7 +82,7 @@ def _source(
     snapshot = snapshot_at(noise, noise.end_ns, lab.settings.conditioning, {})
     first_hz = min_frequency_hz(merger_gps - noise.start_ns / NS_PER_S, _LIKE["chirp_mass"])
     low_hz, high_hz = snapshot.strains[0].whitening.band_hz
-    band_hz, spectra = (max(low_hz, float(first_hz)), np.floor(high_hz)), _spectra_of(snapshot)
+    band_hz, spectra = (max(low_hz, float(first_hz)), np.floor(high_hz)), spectra_of(snapshot)
     draws = lab.settings.prior.sample(_MAX_ORIENTATIONS, rng)
     placed = _LIKE | {"luminosity_distance": _DISTANCE_MPC, "geocent_time": merger_gps}
     for row in range(_MAX_ORIENTATIONS):
@@ -93,17 +91,6 @@ def _source(
         if _SNR[0] <= snr <= _SNR[1]:
             return source, snr
     raise InputError(f"--data {lab.data}: the noise at GPS {merger_gps:.0f} hides such a source")
-
-
-def _spectra_of(snapshot: Snapshot) -> dict[str, Spectrum]:
-    frequencies_hz = scipy.fft.rfftfreq(snapshot.n_samples, 1 / SAMPLE_RATE_HZ)
-    spectra = {}
-    for strain in snapshot.strains:
-        low_hz, high_hz = strain.whitening.band_hz
-        inside = np.flatnonzero((frequencies_hz >= low_hz) & (frequencies_hz <= high_hz))[::16]
-        gain = np.abs(strain.whitening.response(snapshot.n_samples)[inside])
-        spectra[strain.detector] = Spectrum(frequencies_hz[inside], 2 / SAMPLE_RATE_HZ / gain**2)
-    return spectra
 
 
 def _with_signal(noise: Archive, source: dict[str, float]) -> Archive:

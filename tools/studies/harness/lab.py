@@ -11,6 +11,7 @@ from ....configs import Settings
 from ....core.conditioning import whitening_for
 from ....core.detectors import site
 from ....core.errors import InputError
+from ....core.inference.all_parameters import AllParameterNetwork
 from ....core.inference.engine import Engine
 from ....core.inference.intrinsic.proposals import Network
 from ....core.simulation import noise_curve
@@ -46,6 +47,8 @@ class Lab:
     data: Path | None = None
     min_snr: float = 10.0
     seed: int = 0
+    out: Path = Path()
+    """Where other studies have left their cases."""
     _noise: dict[tuple[str, str], tuple[Spectrum, Whitening]] = field(default_factory=dict)
 
     def check(self) -> None:
@@ -74,7 +77,11 @@ class Lab:
     def engine(self, network: bool = True, adapt: bool = True, **changes: Any) -> Engine:
         """``changes`` are to the inference settings."""
         settings = replace(self.settings.inference, **changes)
-        return Engine(self.settings.prior, settings, self._model[0] if network else None, adapt)
+        return Engine(self.settings.prior, settings, self.network if network else None, adapt)
+
+    @property
+    def network(self) -> Network | AllParameterNetwork | None:
+        return self._model[0]
 
     @property
     def model_digest(self) -> str:
@@ -93,7 +100,7 @@ class Lab:
         }
 
     @cached_property
-    def _model(self) -> tuple[Network | None, str]:
+    def _model(self) -> tuple[Network | AllParameterNetwork | None, str]:
         if (model := self.settings.inference.model) == "none":
             return None, "none"
         from ....models.storage import SHIPPED_MODEL, load_network
