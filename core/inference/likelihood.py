@@ -51,7 +51,7 @@ def inner_products(data: Multibanded, samples: dict[str, Array]) -> tuple[Array,
     totals = []
     for start in range(0, count, SAMPLES_PER_CHUNK):
         rows = np.arange(start, start + SAMPLES_PER_CHUNK).clip(max=count - 1)
-        binaries, *seen = jax.device_put((columns[:, rows], patterns[:, rows], lags_s[:, rows]))
+        binaries, *seen = (each.take(rows, axis=1) for each in (columns, patterns, lags_s))
         # Two kernels: in one, XLA would recompute the waveform for every detector.
         sums = [_sums(*_modes(binaries, chunk[0]), *seen, *chunk) for chunk in node_chunks]
         totals.append(np.sum(sums, axis=0, dtype=complex))

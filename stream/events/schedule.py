@@ -15,8 +15,8 @@ _PAST_MERGER_S = 0.2
 """Inference takes the whole band from 0.1 s on; the rest allows for the merger time's error."""
 _WAIT_FOR_TRIGGER_S = 2.0
 """A candidate with no alert yet leaves the scan this long to rate its full signal."""
-_SAME_CUTOFF_S = 1.5
-"""A template and a posterior may disagree by this much on when a frequency is passed."""
+_SAME_CUTOFF_S, _SAME_CUTOFF_SHARE = 1.5, 0.015
+"""A template and a posterior may disagree on when a frequency is passed: by the larger of these."""
 _CLOSEST_WARNING_S = 0.25
 
 
@@ -48,7 +48,8 @@ def warning_due(candidate: Candidate, end_ns: int, settings: Settings) -> bool:
     by_frequency = time_to_merger_s(
         np.array(settings.scan.cutoffs_hz), candidate.fit.guess.intrinsic
     )
-    return any(left_s <= cutoff < was_left_s - _SAME_CUTOFF_S for cutoff in by_frequency) or any(
+    slack_s = max(_SAME_CUTOFF_S, _SAME_CUTOFF_SHARE * was_left_s)
+    return any(left_s <= cutoff < was_left_s - slack_s for cutoff in by_frequency) or any(
         left_s <= cutoff < was_left_s for cutoff in settings.follow.cutoffs_before_merger_s
     )
 

@@ -1,7 +1,7 @@
 """The worker process: load the engine, compile it, answer jobs until the daemon goes."""
 
 import contextlib
-import importlib
+import gc
 import socket
 import sys
 import traceback
@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from ...core.errors import InputError, NoUsableData
+from ...core.inference.result import InferenceSettings
+from ...core.priors import Prior
 from ...core.snapshot import Snapshot, Whitening
 from .jobs import Answer, Job, Setup, receive, send
 
@@ -71,6 +73,17 @@ def _with_known_filters(snapshot: Snapshot, filters: dict[str, Whitening]) -> Sn
     return replace(snapshot, strains=tuple(strains))
 
 
+def _head_start() -> None:
+    """Kernels do not depend on the settings, so they load while the daemon is still starting."""
+    gc.disable()  # loading makes millions of objects, and all stay in use
+    from ...core.jax_setup import jax
+
+    if jax.default_backend() == "cpu":
+        load_engine(Setup(Prior(), InferenceSettings(), "cpu", 3, {}))
+    gc.freeze()
+    gc.enable()
+
+
 if __name__ == "__main__":
-    importlib.import_module("...models", __package__)  # while the daemon is still starting
+    _head_start()
     serve()

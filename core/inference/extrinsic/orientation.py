@@ -110,20 +110,24 @@ def _run(
 ) -> Array:
     count = len(geometry.frame_angle)
     arrivals = series.arrival_times((np.arange(N_TIMES)[:, None] + uniforms[0]) / N_TIMES)
-    constants = jax.device_put(
-        (
-            np.complex64(pad_detectors(series.snr)),
-            np.array([series.times_s[0], series.times_s[1] - series.times_s[0]], np.float32),
-            np.array([*distance_range_mpc, tempering], np.float32),
-        )
+    # Not put on the device first: for arrays this small, that costs more than passing them.
+    constants = (
+        np.complex64(pad_detectors(series.snr)),
+        np.array([series.times_s[0], series.times_s[1] - series.times_s[0]], np.float32),
+        np.array([*distance_range_mpc, tempering], np.float32),
     )
     by_position = *geometry[:3], *np.array(arrivals, np.float32), np.float32(uniforms[1:])
-    results = []
-    for start in range(0, count, _CHUNK):
-        rows = np.arange(start, start + _CHUNK)
-        chunk = [array.take(rows, axis=-1, mode="clip") for array in by_position]
-        results.append(reduce(trials_at(*constants, *chunk), chunk[-1]))
+    chunks = zip(*(_in_chunks(array, -(-count // _CHUNK)) for array in by_position), strict=True)
+    results = [reduce(trials_at(*constants, *chunk), chunk[-1]) for chunk in chunks]
     return np.concatenate(results, axis=-1, dtype=float)[:, :count]
+
+
+def _in_chunks(array: Array, count: int) -> list[Array]:
+    """Along the last axis. The last chunk is filled up, and a single value serves all."""
+    starts = range(0, array.shape[-1], _CHUNK)
+    chunks = [np.ascontiguousarray(array[..., start : start + _CHUNK]) for start in starts]
+    chunks[-1] = chunks[-1].take(np.arange(_CHUNK), axis=-1, mode="clip")
+    return chunks * (count // len(chunks))
 
 
 def _scores(kinds: list[Trials]) -> tuple[Numeric, Numeric]:

@@ -19,6 +19,9 @@ TEMPERING = 0.9
 _BROAD_SHARE = 0.05
 _OWN_SHARE = 0.8
 _FAINT_PROBABILITY = 1e-3
+_FEW_CHIRPS = 8
+_SETTLED_PROBABILITY = 0.08
+"""If maps from two quarters of the chirps share all but this much, half of them are enough."""
 _LATTICE_STEPS = np.array([0.8191725134, 0.6710436067, 0.5497004779])
 """A low-discrepancy sequence, for the offsets of successive chirps' orientation lattices."""
 
@@ -53,7 +56,9 @@ class SkyPosterior:
 
     def map(self, by_chirp: Sequence[SnrSeries], comoving_volume: bool) -> SkyMap:
         """The mean of the maps given each of some chirps drawn from the posterior."""
-        layers = self._layers(by_chirp)
+        layers = self._layers(by_chirp[::2] if len(by_chirp) > _FEW_CHIRPS else by_chirp)
+        if len(layers) < len(by_chirp) and self._halves_differ(layers[:, 0]):
+            layers = np.concatenate([layers, self._layers(by_chirp[1::2], first=len(layers))])
         log_density = np.logaddexp.reduce(layers[:, 0], axis=0)
         shares = np.exp(layers[:, 0] - log_density)
         mean_mpc, mean_square = np.sum(shares[:, None] * layers[:, 1:], axis=0)
@@ -65,14 +70,21 @@ class SkyPosterior:
             mean_mpc = mean_mpc + variance * (log_comoving_weight(mean_mpc + 1) - log_weight)
         return sky_map_of(self.tiling, normalised(log_density + self._log_area), mean_mpc, variance)
 
-    def _layers(self, by_chirp: Sequence[SnrSeries], tempering: float = 1.0) -> Array:
+    def _halves_differ(self, log_densities: Array) -> bool:
+        probability = np.exp(log_densities + self._log_area)
+        difference = probability[::2].mean(axis=0) - probability[1::2].mean(axis=0)
+        return bool(np.abs(difference).sum() / 2 > _SETTLED_PROBABILITY)
+
+    def _layers(
+        self, by_chirp: Sequence[SnrSeries], tempering: float = 1.0, first: int = 0
+    ) -> Array:
         """Normalised log density and distance moments, with axes (chirp, layer, pixel)."""
         ra, dec = self.tiling.positions()
         by_size = np.argsort(self._probability)
         faint = np.zeros(len(ra), bool)
         faint[by_size[np.cumsum(self._probability[by_size]) < _FAINT_PROBABILITY]] = True
         layers = np.empty((len(by_chirp), 3, len(ra)))
-        layers[..., ~faint] = self._integrate(by_chirp, ra[~faint], dec[~faint], tempering)
+        layers[..., ~faint] = self._integrate(by_chirp, ra[~faint], dec[~faint], tempering, first)
         totals = np.logaddexp.reduce(layers[:, 0, ~faint] + self._log_area[~faint], axis=1)
         layers[:, 0, ~faint] -= totals[:, None]
         if faint.any():
@@ -85,13 +97,12 @@ class SkyPosterior:
         return layers
 
     def _integrate(
-        self, by_chirp: Sequence[SnrSeries], ra: Array, dec: Array, tempering: float
+        self, by_chirp: Sequence[SnrSeries], ra: Array, dec: Array, tempering: float, first: int = 0
     ) -> Array:
         geometry = geometry_of(by_chirp[0], ra - self._sidereal_angle, dec)
         layers = []
-        for number, series in enumerate(by_chirp):
+        for number, series in enumerate(by_chirp, first):
             shifts = (0.45 + number * _LATTICE_STEPS) % 1
-
             layers.append(integrate(series, geometry, self._distance_range_mpc, shifts, tempering))
         return np.stack(layers)
 

@@ -14,8 +14,10 @@ _EFFECTIVE_PER_PART = 80
 _MAX_PARTS = 40
 _MAX_POINTS = 8000
 _ROUNDS = 30
-_DEGREES = 30.0
-_BROAD_SHARE = 0.01
+_DEGREES = 12.0
+_WIDENING = 1.06
+"""A fit hugs its own samples. With this, its 90% region holds 90% of fresh ones."""
+_BROAD_SHARE = 0.02
 """Goes to copies of the parts that are twice as wide, with long tails, for what no sample shows."""
 
 
@@ -63,7 +65,8 @@ def _by_part(fitted: Mixture[Student], ra: Array, dec: Array) -> Array:
     directions, rows = unit_vectors(ra, dec), []
     for part, share in zip(fitted.parts, fitted.shares, strict=True):
         centre, root = part.mean[:3], part.cholesky[:3, :3]
-        own = Student(centre, root, _DEGREES).log_density(directions) + np.log1p(-_BROAD_SHARE)
+        own = Student(centre, _WIDENING * root, _DEGREES).log_density(directions)
+        own += np.log1p(-_BROAD_SHARE)
         broad = Student(centre, 2 * root, 3.0).log_density(directions) + np.log(_BROAD_SHARE)
         # The trend of distance with direction is not trusted far from the samples.
         whitened = ((directions - centre) @ np.linalg.inv(root).T).clip(-3, 3)
