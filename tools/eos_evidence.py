@@ -1,6 +1,7 @@
 """Read equations of state as users name them, and weigh each against one merger."""
 
 import difflib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,6 +13,7 @@ from ..core.equation_of_state import EquationOfState, from_lal, from_polynomial,
 from ..core.errors import InputError, NoUsableData
 from ..core.inference.result import Posterior, TidalConstraint
 from ..core.inference.weights import weighted_quantiles
+from ..core.units import Array
 from ..stream.files import read_table
 from .analysis import Analysis
 
@@ -39,18 +41,30 @@ def read_equation_of_state(text: str) -> EquationOfState:
     if not (text.startswith(_POLYNOMIAL) or Path(text).exists()):
         nearest = known[difflib.get_close_matches(text.upper(), known, n=1, cutoff=0)[0]]
         raise InputError(f"--eos {text}: no such file or LAL name; did you mean {nearest}?")
-    table = None if text.startswith(_POLYNOMIAL) else read_table(text).values
+    table = None if text.startswith(_POLYNOMIAL) else _mass_and_lambda(text)
     try:
         if table is None:
             return from_polynomial([float(c) for c in text.removeprefix(_POLYNOMIAL).split(",")])
         if table.shape[1] != 2:
-            raise InputError(f"has {table.shape[1]} columns, not two (mass and Lambda)")
+            raise InputError(f"has {table.shape[1]} columns, but no header names mass and Lambda")
         # Stars past the maximum mass are unstable; a table may still list them.
         if table[0, 1] < table[-1, 1]:
             table = table[::-1]
         return EquationOfState(*np.unique(table[: np.argmax(table[:, 0]) + 1], axis=0).T)
     except ValueError as error:
         raise InputError(f"--eos {text}: {error}") from None
+
+
+def _mass_and_lambda(path: str) -> Array:
+    """The two columns that the header names so, or else all columns."""
+    table = read_table(path)
+    names = [name.lower() for name in table.names or ()]
+    found = [
+        [place for place, name in enumerate(names) if re.match(pattern, name)]
+        for pattern in (r"(m|mass)($|[^a-z])", "lambda")
+    ]
+    named = all(len(places) == 1 for places in found)
+    return table.values[:, np.ravel(found)] if named else table.values
 
 
 def evidence_for(matter: EquationOfState, analysis: Analysis) -> Evidence:

@@ -84,4 +84,4 @@ class NetworkSampler:
         return self._weigher.weigh(count, *proposed)
 
     def sky_map(self, draws: Draws) -> SkyMap:
-        return smoothed_map(draws.samples, normalised(draws.log_weights), self._sky, self._rng)
+        return smoothed_map(draws.samples, draws.log_weights, self._sky, self._rng)

@@ -10,7 +10,7 @@ from scipy.special import gammaln, softmax
 from ..units import Array
 
 _INERTIA = 12.0
-"""A part's covariance counts as this many points against the new ones, so it cannot collapse."""
+"""A part's covariance counts as this many points against the new ones."""
 
 
 class Proposal(Protocol):
@@ -110,6 +110,9 @@ def improved(
 
 def _moved(part: Student, points: Array, counts: Array) -> Student:
     mean = (counts @ points + part.mean) / (counts.sum() + 1)
+    if counts.sum() ** 2 <= (len(mean) + 4) * (counts @ counts):
+        # Too few points to have a shape: round after round it would close in on them.
+        return Student(mean, part.cholesky, part.degrees)
     centred = points - mean
     scatter = (centred.T * counts) @ centred + _INERTIA * part.cholesky @ part.cholesky.T
     return Student(mean, np.linalg.cholesky(scatter / (counts.sum() + _INERTIA)), part.degrees)

@@ -172,3 +172,9 @@ def test_gw170817(real_data, tmp_path):
     assert summary["snr"] > 27
     assert summary["quantiles"]["chirp_mass"][1] == pytest.approx(1.1976, abs=5e-4)
     assert summary["area_90_deg2"] < 25
+
+
+def test_a_table_is_read_by_the_names_of_its_columns(tmp_path):
+    (tmp_path / "eos.csv").write_text("Lambda;R (km);M [Msun]\n900;12;1.1\n300;12;1.4\n50;11;1.8\n")
+    matter = read_equation_of_state(str(tmp_path / "eos.csv"))
+    assert matter.deformability(np.array([1.4])) == pytest.approx(300)

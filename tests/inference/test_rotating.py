@@ -59,13 +59,23 @@ def test_a_smoothed_map_is_calibrated_across_pole_and_seam(width_rad):
     ra, dec = np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))
     distances = rng.normal(100 + 100 * which, 10)
     seen = {"ra": ra[:3000], "dec": dec[:3000], "luminosity_distance": distances[:3000]}
-    sky_map = smoothed_map(seen, np.full(3000, 1 / 3000), None, rng)
+    sky_map = smoothed_map(seen, np.zeros(3000), None, rng)
     density = sky_map.probability_density
     area_sr = np.pi / 3 / 4.0 ** (np.log2(sky_map.uniq) // 2 - 1)
     rows = pixel_of(sky_map.uniq, ra[3000:], dec[3000:])
     levels = (density > density[rows, None]) @ (density * area_sr)
-    assert [np.mean(levels < level) for level in (0.5, 0.9)] == pytest.approx([0.5, 0.91], abs=0.04)
+    assert np.mean(levels < 0.9) == pytest.approx(0.9, abs=0.03)
+    # Only the 90% level is fitted.
+    assert np.mean(levels < 0.5) == pytest.approx(0.5, abs=0.07)
     assert sky_map.distance_mean_mpc == pytest.approx(150, abs=4)
+
+
+def test_a_few_heavy_outliers_do_not_collapse_the_smoothing():
+    rng = np.random.default_rng(1)
+    ra, dec, distances = rng.normal([[1], [0.3], [40]], [[0.01], [0.01], [4]], (3, 4000))
+    ra[:3], log_weights = [1.2, 0.8, 1.21], np.r_[[4.0] * 3, np.zeros(3997)]
+    samples = {"ra": ra, "dec": dec, "luminosity_distance": distances}
+    assert 4 < smoothed_map(samples, log_weights, None, rng).area_90_deg2 < 10
 
 
 @pytest.fixture(scope="module")

@@ -89,11 +89,12 @@ def _population(
 def _tabulated(path: Path, noise: Noise, signal_from_hz: float) -> list[dict[str, float]]:
     """The rows whose signal reaches into the data."""
     table, rows = read_table(path), []
-    if not table.names or len(set(table.names)) < len(table.names):
+    names = [name.lower() for name in table.names or ()]
+    if not names or len(set(names)) < len(names):
         raise InputError(f"{path}: needs a header line with a different name for each column")
     for number, values in enumerate(table.values, start=1):
         try:
-            rows.append(checked_injection(dict(zip(table.names, values, strict=True))))
+            rows.append(checked_injection(dict(zip(names, values, strict=True))))
         except InputError as error:
             raise InputError(f"{path}: row {number}: {error}") from None
     kept = [row for row in rows if noise.overlaps(*Signal(row, signal_from_hz).span_gps())]

@@ -1,22 +1,25 @@
 """A sky map from weighted samples, for samplers that have no sky density of their own."""
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from ...units import Array
 from ..mixtures import Mixture, Student, improved
 from ..result import SkyMap
-from ..weights import normalised, resample
+from ..weights import flattened, normalised, resample, weighted_quantiles
 from .pixels import refined_tiling
 from .sky import point_map, sky_map_of
 
-_EFFECTIVE_PER_PART = 80
+_EFFECTIVE_PER_PART = 30
+_FEWEST_EFFECTIVE = 200
+"""Fewer would give a small map by chance, so the weights are evened out, which widens it."""
 _MAX_PARTS = 40
 _MAX_POINTS = 8000
-_ROUNDS = 30
+_ROUNDS = 20
+_LEAST_WIDTH_RAD = 1e-5
 _DEGREES = 12.0
-_WIDENING = 1.06
-"""A fit hugs its own samples. With this, its 90% region holds 90% of fresh ones."""
+_HELD_OUT_SHARE = 0.25
+_POWERS = np.linspace(0.5, 1.2, 15)
 _BROAD_SHARE = 0.02
 """Goes to copies of the parts that are twice as wide, with long tails, for what no sample shows."""
 
@@ -28,7 +31,7 @@ def unit_vectors(longitude: Array, latitude: Array) -> Array:
 
 def smoothed_map(
     samples: dict[str, Array],
-    weights: Array,
+    log_weights: Array,
     known_sky: tuple[float, float] | None,
     rng: np.random.Generator,
 ) -> SkyMap:
@@ -36,19 +39,22 @@ def smoothed_map(
 
     Directions are unit vectors with a little radial scatter, so no pole or seam needs care.
     """
+    weights = flattened(log_weights, _FEWEST_EFFECTIVE)
     if known_sky is not None:
         return point_map(known_sky, samples["luminosity_distance"], weights)
     rows, repeats = np.unique(resample(weights, _MAX_POINTS, rng), return_counts=True)
-    directions, shares = unit_vectors(samples["ra"], samples["dec"])[rows], repeats / _MAX_POINTS
+    held = rng.permutation(len(rows)) < _HELD_OUT_SHARE * len(rows) - 1
+    held_out = samples["ra"][rows[held]], samples["dec"][rows[held]], repeats[held]
+    rows, shares = rows[~held], repeats[~held] / repeats[~held].sum()
+    directions = unit_vectors(samples["ra"], samples["dec"])[rows]
     distances_mpc = samples["luminosity_distance"][rows]
-    spread = np.sqrt(shares @ np.sum((directions - shares @ directions) ** 2, axis=1)) + 1e-5
+    spread = np.sqrt(shares @ np.sum((directions - shares @ directions) ** 2, axis=1))
     radii = 1 + 0.05 * spread * rng.standard_normal((len(rows), 1))
     points = np.column_stack([directions * radii, distances_mpc])
 
     count = int(np.clip(1 / (shares @ shares) / _EFFECTIVE_PER_PART, 1, _MAX_PARTS))
-    widths = np.diag([spread, spread, spread, 0.3 * shares @ distances_mpc]) / np.sqrt(count)
     centres = points[rng.choice(len(points), count, p=shares, replace=False)]
-    parts = [Student(centre, widths, _DEGREES) for centre in centres]
+    parts = [_around(centre, points, 2 * len(points) // count) for centre in centres]
     fitted = improved(Mixture(parts, [1 / count] * count), points, shares, _ROUNDS)
 
     tiling, log_density = refined_tiling(lambda ra, dec: logsumexp(_by_part(fitted, ra, dec)[0], 0))
@@ -57,7 +63,30 @@ def smoothed_map(
     mean_mpc = np.sum(owned * means_mpc, axis=0)
     variance = np.sum(owned * (variances + (means_mpc - mean_mpc) ** 2), axis=0)
     mean_mpc = mean_mpc.clip(0.9 * distances_mpc.min(), 1.1 * distances_mpc.max())
-    return sky_map_of(tiling, normalised(log_density + np.log(tiling.area_sr)), mean_mpc, variance)
+    log_area = np.log(tiling.area_sr)
+    power = _fair_power(fitted, log_density, log_area, *held_out)
+    return sky_map_of(tiling, normalised(power * log_density + log_area), mean_mpc, variance)
+
+
+def _fair_power(
+    fitted: Mixture[Student],
+    log_density: Array,
+    log_area: Array,
+    ra: Array,
+    dec: Array,
+    counts: Array,
+) -> float:
+    """A fit hugs its own samples. With this power, its 90% region holds 90% of those held out."""
+    (edge,) = weighted_quantiles(logsumexp(_by_part(fitted, ra, dec)[0], axis=0), counts, (0.1,))
+    within = softmax(np.outer(_POWERS, log_density) + log_area, axis=1) @ (log_density >= edge)
+    return float(np.interp(0.9, within, _POWERS))
+
+
+def _around(centre: Array, points: Array, count: int) -> Student:
+    """With the spread of the points that are nearest on the sky."""
+    nearest = points[np.argsort(np.linalg.norm((points - centre)[:, :3], axis=1))[:count]]
+    floor = np.diag([_LEAST_WIDTH_RAD] * 3 + [_LEAST_WIDTH_RAD * centre[3]]) ** 2
+    return Student(centre, np.linalg.cholesky(np.cov(nearest.T, ddof=0) + floor), _DEGREES)
 
 
 def _by_part(fitted: Mixture[Student], ra: Array, dec: Array) -> Array:
@@ -65,7 +94,7 @@ def _by_part(fitted: Mixture[Student], ra: Array, dec: Array) -> Array:
     directions, rows = unit_vectors(ra, dec), []
     for part, share in zip(fitted.parts, fitted.shares, strict=True):
         centre, root = part.mean[:3], part.cholesky[:3, :3]
-        own = Student(centre, _WIDENING * root, _DEGREES).log_density(directions)
+        own = Student(centre, root, _DEGREES).log_density(directions)
         own += np.log1p(-_BROAD_SHARE)
         broad = Student(centre, 2 * root, 3.0).log_density(directions) + np.log(_BROAD_SHARE)
         # The trend of distance with direction is not trusted far from the samples.

@@ -22,7 +22,7 @@ from ..likelihood import SAMPLES_PER_CHUNK
 from ..mixtures import Mixture, Student, improved
 from ..result import ProposalName, Request, SkyMap
 from ..weighing import Draws, Weigher, with_precession
-from ..weights import effective_count, flattened, normalised
+from ..weights import effective_count, flattened
 from . import rough
 from .earth import turning_responses
 
@@ -96,8 +96,7 @@ class RotatingSampler:
         return self._weigher.weigh(count, samples, log_weights[inside], sources.points[inside])
 
     def sky_map(self, draws: Draws) -> SkyMap:
-        weights = normalised(draws.log_weights)
-        return smoothed_map(draws.samples, weights, self._request.sky, self._rng)
+        return smoothed_map(draws.samples, draws.log_weights, self._request.sky, self._rng)
 
     def _sources(self, count: int) -> _Sources:
         points, log_proposal = self._proposal.draw(count, self._rng)
