@@ -41,7 +41,7 @@ class Trainer:
         self._remembers = self._schedule.remembered_events > self._schedule.events_per_round
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(config.seed)
-            self._flow = self._simulator.untrained_flow().to(device)
+            self._flow: Any = self._simulator.untrained_flow().to(device)
         self._optimiser = torch.optim.AdamW(self._flow.parameters(), weight_decay=0.03, fused=True)
         self._data = {"features": torch.empty(0), "targets": torch.empty(0)}
         self.rounds_done = 0

@@ -38,7 +38,7 @@ def with_stream_options(settings: Settings, arguments: argparse.Namespace) -> Se
         # Only the command line names a broker, so that trying out a production configuration
         # does not publish to production.
         broker=replace(settings.broker, address=arguments.broker),
-        source=replace(settings.source, wire=wire),  # type: ignore[arg-type]
+        source=replace(settings.source, wire=wire),
         outside=replace(settings.outside, server=None),
         daemon=replace(settings.daemon, out=arguments.out),
     )

@@ -94,12 +94,12 @@ def improved(
     points, weights = points[kept], weights[kept] / weights[kept].sum()
     effective = 1 / np.sum(weights**2)
     parts, shares = list(mixture.parts), np.array(mixture.shares)
-    for idle in np.flatnonzero(shares * effective < _INERTIA / 3) if rng else ():
-        assert rng is not None
-        large = int(shares.argmax())
-        centre = parts[large].draw(1, rng)[0][0] / 2 + parts[large].mean / 2
-        parts[idle] = Student(centre, parts[large].cholesky, parts[large].degrees)
-        shares[[idle, large]] = shares[[idle, large]].mean()
+    for idle in np.flatnonzero(shares * effective < _INERTIA / 3).tolist():
+        if rng is not None:
+            large = int(shares.argmax())
+            centre = parts[large].draw(1, rng)[0][0] / 2 + parts[large].mean / 2
+            parts[idle] = Student(centre, parts[large].cholesky, parts[large].degrees)
+            shares[idle] = shares[large] = (shares[idle] + shares[large]) / 2
     for _ in range(rounds):
         by_part = np.stack([part.log_density(points) for part in parts]) + np.log(shares)[:, None]
         owned = softmax(by_part, axis=0) * weights * effective

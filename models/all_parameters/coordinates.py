@@ -25,7 +25,7 @@ N_FITTED = 3
 _SHAPE = slice(N_FITTED, N_FITTED + N_SHAPE)
 _SKY = list(CONDITIONS["sky"])
 _MARGIN = 0.01
-_intrinsic_at, _basis_of, _place = map(jax.jit, (intrinsic_at, basis_of, place))
+_intrinsic_at, _basis_of, _place = jax.jit(intrinsic_at), jax.jit(basis_of), jax.jit(place)
 
 
 def proxy_at(prior: Prior, chirp_mass: float) -> Intrinsic:
@@ -82,7 +82,8 @@ class Window:
         change = (self.proxy.chirp_mass / chirp_mass) ** (5 / 3) - 1 - placed.stretch
         _, antenna, delay_s = self._angles(points)
         merger_s = self._settings.time_window_s * rng.uniform(-1, 1, count)
-        distance_mpc = np.cbrt(rng.uniform(*np.power(self._prior.distance_mpc, 3), count))
+        near_mpc, far_mpc = self._prior.distance_mpc
+        distance_mpc = np.cbrt(rng.uniform(near_mpc**3, far_mpc**3, count))
         points[:, 0] = change * basis.curve_rms
         points[:, 1] = merger_s + delay_s - placed.time_shift_s + change * basis.curve_delay_s
         points[:, 2] = np.log(antenna / distance_mpc)

@@ -66,7 +66,7 @@ class AllParameterSimulator:
         self._config, self._settings = config, config.all_parameters
         self._bands = bands_for(config)
         edges_hz, detectors = self._bands.edges_hz, self._settings.detectors
-        self._curves = np.float32(curve_levels(edges_hz, config.events.noise_curves, detectors))
+        self._curves = curve_levels(edges_hz, config.events.noise_curves, detectors).astype("f4")
         position = np.interp(np.log(self._bands.centres_hz), np.log(edges_hz[[0, -1]]), [1, _KNOTS])
         self._bumps = np.float32(1 - np.abs(position - np.arange(1, _KNOTS + 1)[:, None])).clip(0)
 
@@ -120,12 +120,12 @@ class AllParameterSimulator:
         # Edges are uniform in bins, as in the paper.
         bins = np.arange(len(edges_hz))
         first, last = (
-            rng.uniform(*np.interp(span_hz, edges_hz, bins), (count, 1))
-            for span_hz in (events.f_min_hz, events.f_max_hz)
+            rng.uniform(low, high, (count, 1))
+            for low, high in np.interp([events.f_min_hz, events.f_max_hz], edges_hz, bins)
         )
         first *= rng.random((count, 1)) > _WHOLE_BAND_SHARE
         share = np.minimum(bins[1:] - first, last - bins[:-1]).clip(0, 1)
-        return levels * (np.float32(np.sqrt(share))[:, None] * present[..., None])
+        return levels * (np.sqrt(share, dtype=np.float32)[:, None] * present[..., None])
 
     def _efficiency(
         self,

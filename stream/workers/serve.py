@@ -31,8 +31,7 @@ def locate(job: Job, setup: Setup) -> Any:
 
     assert job.search is not None
     ranges = job.search.merger_time_range_gps, job.search.chirp_mass_range
-    settings = scan.ScanSettings(**setup.scan | {"cutoffs_hz": tuple(setup.scan["cutoffs_hz"])})
-    return scan.locate(job.snapshot, setup.prior, *ranges, settings)
+    return scan.locate(job.snapshot, setup.prior, *ranges, scan.ScanSettings(**setup.scan))
 
 
 def serve(load: Callable[[Setup], Any] = load_engine, find: Any = locate) -> None:

@@ -3,6 +3,7 @@
 import astropy.units as u
 import numpy as np
 import pytest
+import scipy.stats
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from astropy_healpix import healpix_to_lonlat
@@ -18,6 +19,7 @@ from chirpwatch.tools.studies.harness.statistics import (
     uniformity_p,
     with_derived,
 )
+from chirpwatch.tools.studies.sensitivity import monthly_snr
 
 
 @pytest.fixture(scope="module")
@@ -73,3 +75,11 @@ def test_an_understated_error_of_the_evidence_is_noticed():
     )
     assert honest["scatter"] == pytest.approx(0.02, rel=0.3)
     assert honest["p"] > 0.01 > 1e-6 > bold["p"]
+
+
+def test_the_monthly_threshold_of_a_known_number_of_trials():
+    # The loudest of 10,000 independent SNRs a second, each of three detectors.
+    tail, uniforms = scipy.stats.chi2(6), np.random.default_rng(0).random(20_000)
+    loudest = np.sqrt(tail.isf(1 - uniforms ** (1 / 10_000)))
+    expected = np.sqrt(tail.isf(1 / (10_000 * 30 * 86_400)))
+    assert monthly_snr(loudest, 3) == pytest.approx(expected, abs=0.02)

@@ -168,10 +168,10 @@ def _distances(cases: Sequence[Case]) -> Case:
     draws = np.random.default_rng(0).poisson(1, (200, len(cases))) * volume
     row = {"half found at optimal SNR": _half_found(snrs, found)}
     for name, threshold in (("equal rate", noise_snr), ("equal SNR", own_snr)):
-        ratio = np.cbrt(volume @ found / (volume @ (ideal > threshold)))
-        spread = np.std(np.cbrt(draws @ found / (draws @ (ideal > threshold))))
+        ratio = float(np.cbrt(volume @ found / (volume @ (ideal > threshold))))
+        spread = float(np.std(np.cbrt(draws @ found / (draws @ (ideal > threshold)))))
         row |= {f"{name}: threshold": threshold, f"{name}: ratio": ratio, f"{name}: +-": spread}
-    return {name: float(value) for name, value in row.items()}
+    return row
 
 
 def tables(cases: ByCell) -> list[Table]:

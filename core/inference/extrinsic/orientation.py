@@ -116,7 +116,7 @@ def _run(
         np.array([series.times_s[0], series.times_s[1] - series.times_s[0]], np.float32),
         np.array([*distance_range_mpc, tempering], np.float32),
     )
-    by_position = *geometry[:3], *np.array(arrivals, np.float32), np.float32(uniforms[1:])
+    by_position = *geometry[:3], *np.array(arrivals, np.float32), uniforms[1:].astype(np.float32)
     chunks = zip(*(_in_chunks(array, -(-count // _CHUNK)) for array in by_position), strict=True)
     results = [reduce(trials_at(*constants, *chunk), chunk[-1]) for chunk in chunks]
     return np.concatenate(results, axis=-1, dtype=float)[:, :count]
