@@ -40,6 +40,8 @@ def measure(lab: Lab, cell: Cell, index: int, rng: np.random.Generator) -> Case:
         raise NoUsableData("these data are outside the network's range")
     truth = Guess(intrinsic_of({k: np.array(v) for k, v in source.items()}), source["geocent_time"])
     posterior = engine.infer(snapshot, Request(tuple(guesses), int(rng.integers(2**31))))
+    if posterior.proposal != "network":
+        raise NoUsableData("; ".join(posterior.warnings))
     return facts_of(posterior) | {
         "located": same_merger(guesses[0], truth, posterior.f_max_hz),
         "default": facts_of(found.posterior),
