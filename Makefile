@@ -14,7 +14,7 @@ demo: install
 	$(BIN)/chirpwatch demo
 
 test: install
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
 
 drills: install
 	$(BIN)/pytest tests/stream/drills.py

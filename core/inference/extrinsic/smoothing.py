@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from ...errors import NoUsableData
 from ...units import Array
 from ..mixtures import Mixture, Student, improved
 from ..result import SkyMap
@@ -43,7 +44,9 @@ def smoothed_map(
     if known_sky is not None:
         return point_map(known_sky, samples["luminosity_distance"], weights)
     rows, repeats = np.unique(resample(weights, _MAX_POINTS, rng), return_counts=True)
-    held = rng.permutation(len(rows)) < _HELD_OUT_SHARE * len(rows) - 1
+    if len(rows) < _EFFECTIVE_PER_PART:
+        raise NoUsableData(f"only {len(rows)} draws lie within the prior: too few for a map")
+    held = rng.permutation(len(rows)) < _HELD_OUT_SHARE * len(rows)
     held_out = samples["ra"][rows[held]], samples["dec"][rows[held]], repeats[held]
     rows, shares = rows[~held], repeats[~held] / repeats[~held].sum()
     directions = unit_vectors(samples["ra"], samples["dec"])[rows]
