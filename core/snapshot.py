@@ -1,6 +1,6 @@
 """Whitened strain of the recent past: what conditioning hands to the scan and to inference."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.fft
@@ -58,6 +58,11 @@ class Snapshot:
     """GPS time just past the last sample; a multiple of 1/16 s."""
     strains: tuple[WhitenedStrain, ...]
     """Of equal length, sorted by detector; each has some valid sample."""
+
+    def uncached(self) -> "Snapshot":
+        """The same, with copies of the filters for which nothing has been cached."""
+        strains = (replace(each, whitening=replace(each.whitening)) for each in self.strains)
+        return Snapshot(self.end_ns, tuple(strains))
 
     @property
     def detectors(self) -> tuple[str, ...]:

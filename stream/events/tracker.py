@@ -40,6 +40,13 @@ class _Followed:
     analysed: Tick | None = None
     counterparts: list[Counterpart] = field(default_factory=list)
     busy: bool = False
+    shelved: bool = False
+
+    def shelve(self) -> None:
+        """Keep only the analysed strain. What the scan caches for its filters is far larger."""
+        if self.analysed is not None:
+            self.analysed = replace(self.analysed, snapshot=self.analysed.snapshot.uncached())
+        self.tick, self.shelved = self.analysed, True
 
 
 @dataclass(frozen=True)
@@ -78,9 +85,12 @@ class Tracker:
 
     def observe(self, tick: Tick) -> None:
         self._tick, end_gps = tick, tick.snapshot.end_gps
-        for followed in self._followed:
-            enough_gps = followed.candidate.merger_time_gps + _HELD_PAST_MERGER_S
-            if followed.tick is None or followed.tick.snapshot.end_gps < enough_gps:
+        for followed in (each for each in self._followed if not each.shelved):
+            merger_gps, stage = followed.candidate.merger_time_gps, followed.candidate.stage
+            enough_gps = merger_gps + _HELD_PAST_MERGER_S
+            if stage != "following" and end_gps > merger_gps + _KEPT_CANDIDATE_S:
+                followed.shelve()
+            elif followed.tick is None or followed.tick.snapshot.end_gps < enough_gps:
                 followed.tick = tick
         for trigger in sorted(tick.triggers or (), key=lambda trigger: -trigger.snr):
             if trigger.snr >= self._settings.follow.min_snr:

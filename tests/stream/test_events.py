@@ -166,3 +166,12 @@ def test_an_outside_trigger_starts_inference_unless_the_event_is_known():
         tracker.add_outside(OutsideTrigger("S1", T0 + 0.1, 1e-9, 1.2))
     (update,) = drain(tracker, mergers)
     assert (update.alert_type, update.significance.far_method) == ("PRELIMINARY", "outside")
+
+
+def test_an_old_event_lets_go_of_the_filters_on_which_caches_hang():
+    tracker, mergers = Tracker(SETTINGS, lossless=True), [Merger(T0)]
+    final = follow(mergers, [*range(-2, 6), 300, 301], tracker)[-1]
+    (kept,) = tracker._followed
+    assert kept.tick is kept.analysed and kept.tick.snapshot.end_gps == final.tick.snapshot.end_gps
+    for strain in kept.tick.snapshot.strains:
+        assert strain.whitening is not WHITENING and strain.whitening.taps is WHITENING.taps

@@ -164,14 +164,14 @@ def _distances(cases: Sequence[Case]) -> Case:
     places = np.searchsorted(_SNR_EDGES, snrs) - 1
     volume = -np.diff(np.power(_SNR_EDGES, -3.0))[places] / np.bincount(places)[places]
     found = ~np.isnan([_warning_s(case) for case in cases])
-    own_snr, noise_snr = _half_found(ideal, found), cases[0]["threshold_snr"]
-    draws = np.random.default_rng(0).poisson(1, (200, len(cases))) * volume
-    row = {"half found at optimal SNR": _half_found(snrs, found)}
-    for name, threshold in (("equal rate", noise_snr), ("equal SNR", own_snr)):
-        ratio = float(np.cbrt(volume @ found / (volume @ (ideal > threshold))))
-        spread = float(np.std(np.cbrt(draws @ found / (draws @ (ideal > threshold)))))
-        row |= {f"{name}: threshold": threshold, f"{name}: ratio": ratio, f"{name}: +-": spread}
-    return row
+    seen = ideal > cases[0]["threshold_snr"]
+    resampled = np.random.default_rng(0).poisson(1, (200, len(cases))) * volume
+    return {
+        "half found at optimal SNR": _half_found(snrs, found),
+        "ideal filter's threshold": cases[0]["threshold_snr"],
+        "ratio of distances": float(np.cbrt(volume @ found / (volume @ seen))),
+        "+-": float(np.std(np.cbrt(resampled @ found / (resampled @ seen)))),
+    }
 
 
 def tables(cases: ByCell) -> list[Table]:
