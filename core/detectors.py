@@ -1,5 +1,6 @@
 """Where the detectors are and how they respond, in Earth-fixed coordinates."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -42,12 +43,24 @@ def response(detector: str, longitude: Numeric, latitude: Numeric) -> tuple[Arra
 
     At polarisation angle psi the first is multiplied by ``exp(-2i psi)``.
     """
+    patterns, delays_s = responses((detector,), longitude, latitude)
+    return patterns[0], delays_s[0]
+
+
+def responses(
+    detectors: Sequence[str], longitude: Numeric, latitude: Numeric
+) -> tuple[Array, Array]:
+    """`response` of each detector, along a new first axis."""
     sin_lon, cos_lon, sin_lat, cos_lat = np.broadcast_arrays(
         np.sin(longitude), np.cos(longitude), np.sin(latitude), np.cos(latitude)
     )
-    toward = np.stack([cos_lat * cos_lon, cos_lat * sin_lon, sin_lat], axis=-1)
-    west = np.stack([sin_lon, -cos_lon, np.zeros_like(sin_lon)], axis=-1)
-    north = np.stack([-sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat], axis=-1)
-    circular = west + 1j * north
-    here = site(detector)
-    return np.sum(circular @ here.tensor * circular, axis=-1), -toward @ here.position_s
+    toward = np.array([cos_lat * cos_lon, cos_lat * sin_lon, sin_lat])
+    west = np.array([sin_lon, -cos_lon, np.zeros_like(sin_lon)])
+    north = np.array([-sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat])
+    sites = [site(name) for name in detectors]
+    patterns = np.empty((len(sites), *sin_lon.shape), complex)
+    for row, here in enumerate(sites):
+        by_west, by_north = (np.tensordot(here.tensor, each, 1) for each in (west, north))
+        patterns.real[row] = np.sum(west * by_west - north * by_north, axis=0)
+        patterns.imag[row] = 2 * np.sum(north * by_west, axis=0)
+    return patterns, -np.tensordot([here.position_s for here in sites], toward, 1)

@@ -15,8 +15,9 @@ from zuko.transforms import MonotonicRQSTransform
 
 from .config import NetworkSettings
 from .features import N_LOCAL, N_OVERALL
-from .layers import Residual, coupled_draw, log_normal, zeroed
+from .layers import Residual, log_normal, zeroed
 from .profile import TIDAL_CENTRES, TIDAL_EDGES
+from .splines import coupled_draw
 
 _TIDES = 4
 _OTHERS = [0, 1, 2, 3, 5]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..detectors import response, sidereal_angle
+from ..detectors import responses, sidereal_angle
 from ..jax_setup import jax, jnp
 from ..parameters import Binary
 from ..units import Array, Numeric
@@ -14,11 +14,10 @@ SAMPLES_PER_CHUNK = 512
 """Small enough for a chunk's waveforms to stay in a core's cache."""
 
 
-def pad_detectors(array: Array, axis: int = 0) -> Array:
+def pad_detectors(array: Array) -> Array:
     """Add silent detectors up to three, so that one, two and three share compiled kernels."""
-    widths = [(0, 0)] * array.ndim
-    widths[axis] = (0, max(0, 3 - array.shape[axis]))
-    return np.pad(array, widths)
+    silent = np.zeros((max(0, 3 - len(array)), *array.shape[1:]), array.dtype)
+    return np.concatenate([array, silent]) if len(silent) else array
 
 
 def inner_products(data: Multibanded, samples: dict[str, Array]) -> tuple[Array, Array]:
@@ -29,22 +28,18 @@ def inner_products(data: Multibanded, samples: dict[str, Array]) -> tuple[Array,
     reference_gps = data.reference.merger_time_gps
     longitude = samples["ra"] - sidereal_angle(reference_gps)
     if data.turning is None:
-        patterns, delays_s = np.stack(
-            [response(name, longitude, samples["dec"]) for name in data.detectors], axis=1
-        )[..., None]
+        patterns, delays_s = responses(data.detectors, longitude[:, None], samples["dec"][:, None])
         turning = np.ones((1, len(data.frequencies_hz)))
     else:
         patterns, delays_s = turning_responses(data.detectors, longitude, samples["dec"])
         turning = data.turning
     patterns = pad_detectors(patterns * np.exp(-2j * samples["psi"])[:, None]).astype(np.complex64)
     merger_s = samples["geocent_time"] - reference_gps
-    lags_s = pad_detectors(delays_s.real + (merger_s - data.arrival_s[:, None])[..., None])
+    lags_s = pad_detectors(delays_s + (merger_s - data.arrival_s[:, None])[..., None])
     columns = np.stack([samples[name] for name in Binary._fields])
     nodes = data.reference_phase, pad_detectors(data.data), pad_detectors(data.weights), turning
     node_chunks = [
-        jax.device_put(
-            [x[..., start : start + NODES_PER_CHUNK] for x in (data.frequencies_hz, *nodes)]
-        )
+        [x[..., start : start + NODES_PER_CHUNK].copy() for x in (data.frequencies_hz, *nodes)]
         for start in range(0, len(data.frequencies_hz), NODES_PER_CHUNK)
     ]
     count = columns.shape[1]

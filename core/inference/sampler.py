@@ -98,9 +98,9 @@ class ChirpFirstSampler:
 
     def _chirps(self, count: int) -> _Chirps:
         points, log_proposal = self._proposal.draw(count, self._rng)
-        chirp, basis = jax.device_put((self._event.chirp, self._event.basis))
+        chirp, basis = self._event.chirp, self._event.basis
         parts = [
-            realise(chirp, basis, chunk, rough_tides(self._event.chirp, chunk[:, 1], self._request))
+            realise(chirp, basis, chunk, rough_tides(chirp, chunk[:, 1], self._request))
             for chunk in np.split(points, count // SAMPLES_PER_CHUNK)
         ]
         realised = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

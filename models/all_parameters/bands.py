@@ -12,7 +12,6 @@ import numpy as np
 from ...core.inference.heterodyne import Heterodyned
 from ...core.parameters import Intrinsic
 from ...core.priors import intrinsic_of
-from ...core.simulation import noise_curve
 from ...core.units import Array
 from ...core.waveform import STRAIN_UNIT, aligned_phase
 from ..config import TrainingConfig
@@ -76,6 +75,8 @@ def bands_for(config: TrainingConfig) -> Bands:
 
 def curve_levels(edges_hz: Array, curves: tuple[str, ...], detectors: tuple[str, ...]) -> Array:
     """Axes (curve, detector, bin)."""
+    from ...core.simulation import noise_curve  # slow to import, and only training needs it
+
     inside_hz = edges_hz[:-1, None] + np.diff(edges_hz)[:, None] * np.arange(1, 8, 2) / 8
     psds = np.array([[noise_curve(c, name).at(inside_hz) for name in detectors] for c in curves])
     return STRAIN_UNIT * np.sqrt(4 * np.diff(edges_hz) * np.mean(inside_hz ** (-7 / 3) / psds, -1))

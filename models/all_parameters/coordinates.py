@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ...core.detectors import response
+from ...core.detectors import responses
 from ...core.inference.intrinsic.chirp import N_BINS, Chirp, Placed, basis_of, place
 from ...core.inference.intrinsic.coordinates import N_SHAPE, intrinsic_at, ranges_near
 from ...core.inference.likelihood import SAMPLES_PER_CHUNK
@@ -123,9 +123,7 @@ class Window:
         # A quarter turn of psi only flips the sign of the wave, which the phase absorbs.
         angles = {"longitude": longitude, "dec": dec, "theta_jn": np.arccos(cosine)}
         angles["psi"] = np.pi / 2 * twist
-        patterns, delays_s = np.stack(
-            [response(name, longitude, dec) for name in self._settings.detectors], axis=1
-        )
+        patterns, delays_s = responses(self._settings.detectors, longitude, dec)
         patterns *= np.exp(-2j * angles["psi"])
         squares = (patterns.real * (1 + cosine**2) / 2) ** 2 + (patterns.imag * cosine) ** 2
-        return angles, np.sqrt(self._shares @ squares), self._shares @ delays_s.real
+        return angles, np.sqrt(self._shares @ squares), self._shares @ delays_s

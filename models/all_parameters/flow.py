@@ -8,7 +8,8 @@ from zuko.transforms import MonotonicRQSTransform
 
 from ...core.units import Array
 from ..config import TrainingConfig
-from ..layers import Residual, coupled_draw, log_normal, zeroed
+from ..layers import Residual, log_normal, zeroed
+from ..splines import coupled_draw
 from .bands import Bands
 from .coordinates import N_COORDINATES, N_FITTED, indices_of
 

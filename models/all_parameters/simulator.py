@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy.special import i0e
 
-from ...core.detectors import response
+from ...core.detectors import responses
 from ...core.inference.heterodyne import phase_at
 from ...core.inference.likelihood import SAMPLES_PER_CHUNK
 from ...core.inference.weights import effective_count
@@ -27,11 +27,11 @@ def signals(
     window: Window, sources: dict[str, Array], bands: Bands, detectors: tuple[str, ...]
 ) -> Array:
     """Heterodyned, at zero phase and per unit of level, with axes (source, detector, bin)."""
-    patterns, delays_s = np.stack(
-        [response(name, sources["longitude"], sources["dec"]) for name in detectors], axis=-1
+    patterns, delays_s = (
+        each.T for each in responses(detectors, sources["longitude"], sources["dec"])
     )
     patterns *= (np.exp(-2j * sources["psi"]) / sources["luminosity_distance"])[:, None]
-    lags_s = delays_s.real + sources["merger_s"][:, None]
+    lags_s = delays_s + sources["merger_s"][:, None]
     count, reference = len(lags_s), phase_at(window.proxy, bands.centres_hz)
     columns = np.stack([sources.get(name, np.zeros(count)) for name in Binary._fields])
     parts = []

@@ -5,12 +5,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from ligo.skymap.distance import moments_to_parameters
 from scipy import integrate, special, stats
 
 from chirpwatch.core.cosmology import redshift
 from chirpwatch.core.detectors import DETECTOR_NAMES, response, sidereal_angle
 from chirpwatch.core.equation_of_state import from_lal
 from chirpwatch.core.inference.extrinsic.amplitude import draw_distance, draw_phase
+from chirpwatch.core.inference.extrinsic.distance_layers import distance_layers
 from chirpwatch.core.inference.extrinsic.pixels import refined_tiling, tiling_around
 from chirpwatch.core.inference.intrinsic.chirp import N_BINS, bin_starts
 from chirpwatch.core.inference.intrinsic.coordinates import intrinsic_at, ranges_near
@@ -21,6 +23,14 @@ from chirpwatch.core.priors import Prior, intrinsic_of
 
 angles = st.floats(0, 6.28)
 latitudes = st.floats(-1.57, 1.57)
+
+
+@given(st.floats(1, 1e4), st.floats(1e-4, 0.55))
+def test_distance_layers_are_those_of_ligo_skymap(mean_mpc, spread):
+    moments = np.array([[mean_mpc], [spread * mean_mpc]])
+    ours, theirs = np.array(distance_layers(*moments)), np.array(moments_to_parameters(*moments))
+    assert ours[0] == pytest.approx(theirs[0], abs=1e-5 * mean_mpc)
+    assert ours[1:] == pytest.approx(theirs[1:], rel=1e-5)
 
 
 @given(st.sampled_from(DETECTOR_NAMES), angles, latitudes, angles, st.floats(1e9, 1.5e9))

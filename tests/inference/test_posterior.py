@@ -14,6 +14,7 @@ from scipy.stats import multivariate_t
 
 from chirpwatch.core.equation_of_state import from_lal, from_polynomial
 from chirpwatch.core.errors import NoUsableData
+from chirpwatch.core.inference.extrinsic.sky import SkyPosterior
 from chirpwatch.core.inference.heterodyne import FrequencyData
 from chirpwatch.core.inference.likelihood import inner_products
 from chirpwatch.core.inference.multiband import multiband
@@ -278,10 +279,18 @@ def test_corners_reach_their_effective_count(make_case, snr, detectors, changes)
     assert any("network's range" in line for line in posterior.warnings) == (snr > 70)
 
 
-def test_comoving_volume_reweights_distance(make_case):
+def test_comoving_volume_reweights_distance(make_case, monkeypatch):
     from astropy.cosmology import Planck15
 
     case = make_case(11, detectors=("L1",), seed=None, chirp_mass=2.0, mass_ratio=0.7)
+    maps, make_map = [], SkyPosterior.map
+
+    def both_ways(sky, by_chirp, comoving_volume):
+        # From the same chirps: others would move the mean by a good part of the shift.
+        maps.append({on: make_map(sky, by_chirp, on) for on in (False, True)})
+        return maps[-1][comoving_volume]
+
+    monkeypatch.setattr(SkyPosterior, "map", both_ways)
     # One batch each from one seed: the same draws, with other weights.
     flat, curved = (
         case.infer(effective_samples=1, settings={"comoving_volume": on}) for on in (False, True)
@@ -293,8 +302,9 @@ def test_comoving_volume_reweights_distance(make_case):
     expected = flat.samples["weight"] * np.interp(distances, grid, factor)
     assert curved.samples["weight"] == pytest.approx(expected / expected.sum(), rel=2e-3)
     shift_mpc = (curved.samples["weight"] - flat.samples["weight"]) @ distances
-    map_shift_mpc = curved.sky_map.distance_mean_mpc - flat.sky_map.distance_mean_mpc
-    assert map_shift_mpc == pytest.approx(shift_mpc, rel=0.3)
+    assert flat.sky_map is maps[0][False] and curved.sky_map is maps[1][True]
+    map_shift_mpc = curved.sky_map.distance_mean_mpc - maps[1][False].distance_mean_mpc
+    assert map_shift_mpc == pytest.approx(shift_mpc, rel=0.15)
 
 
 def test_shortfalls_are_reported(make_case):

@@ -30,18 +30,25 @@ def posterior(bench: Bench) -> list[Row]:
     settings = with_choices(bench.settings, None, _EFFECTIVE_SAMPLES)
     found = start_analysis(archive, settings, spectra, Query(round(GW170817_LIKE["geocent_time"])))
     assert found is not None
-    ours = found.posterior
-    ours_s = cpu_seconds(partial(found.engine.infer, found.snapshot, found.request), bench.repeats)
-    what, unit = "with our map; without its set-up", "CPU ms an effective sample"
+    ours, infer = found.posterior, partial(found.engine.infer, found.snapshot, found.request)
+    ours_s, timed = cpu_seconds(infer, bench.repeats), infer()
+    map_share = timed.sky_map_seconds / (timed.sky_map_seconds + timed.inference_seconds)
+    costs_ms = {
+        what: 1e3 * share * ours_s / ours.n_effective
+        for what, share in (("samples and our map", 1), ("samples alone", 1 - map_share))
+    }
+    unit = "CPU ms an effective sample"
     answer = ask_peer(
         bench, _PEER, _event(found.snapshot, ours, settings.prior), _EFFECTIVE_SAMPLES
     )
     if isinstance(answer, str):
-        return [row(what, 1e3 * ours_s / ours.n_effective, unit, "cogwheel", answer)]
-    costs_ms = 1e3 * ours_s / ours.n_effective, 1e3 * answer["cpu_s"] / answer["effective"]
+        return [row(what, cost, unit, "cogwheel", answer) for what, cost in costs_ms.items()]
+    theirs_ms = 1e3 * answer["cpu_s"] / answer["effective"]
     difference = ours.samples["weight"] @ ours.samples["chirp_mass"] - answer["chirp_mass"]
     about = {"its CPU s": answer["cpu_s"], "difference in mean chirp mass": float(difference)}
-    return [row(what, costs_ms[0], unit, answer["name"], costs_ms[1]) | about]
+    return [
+        row(what, cost, unit, answer["name"], theirs_ms) | about for what, cost in costs_ms.items()
+    ]
 
 
 def _event(snapshot: Snapshot, fit: Posterior, prior: Prior) -> dict[str, Array]:

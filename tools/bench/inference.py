@@ -8,7 +8,7 @@ import lal
 import lalsimulation
 import numpy as np
 
-from ...core.detectors import response, sidereal_angle
+from ...core.detectors import responses, sidereal_angle
 from ...core.inference.heterodyne import FrequencyData
 from ...core.inference.likelihood import inner_products
 from ...core.inference.multiband import Multibanded, multiband
@@ -108,10 +108,8 @@ def _event(lab: Lab, before_merger_s: float) -> tuple[Snapshot, Request]:
 def _responses(detectors: tuple[str, ...], samples: dict[str, Array]) -> tuple[Array, Array]:
     """``F_plus + i F_cross`` and the delay from the geocentre, with axes (detector, sample)."""
     longitude = samples["ra"] - sidereal_angle(samples["geocent_time"][0])
-    patterns, delays_s = zip(
-        *(response(d, longitude, samples["dec"]) for d in detectors), strict=True
-    )
-    return np.array(patterns) * np.exp(-2j * samples["psi"]), np.array(delays_s)
+    patterns, delays_s = responses(detectors, longitude, samples["dec"])
+    return patterns * np.exp(-2j * samples["psi"]), delays_s
 
 
 def _lal_products(data: Multibanded, samples: dict[str, Array]) -> tuple[Array, Array]:

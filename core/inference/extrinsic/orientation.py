@@ -6,20 +6,36 @@ proportion to its score, and carrying that mean, is a properly weighted and inde
 (nested importance sampling, Naesseth et al., arXiv:1502.02536).
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ...detectors import response
+from ...detectors import responses
 from ...jax_setup import jax, jnp
 from ...units import Array, Numeric
+from ..heterodyne import phasor
 from ..likelihood import pad_detectors
 from .series import SnrSeries
-from .trials import N_TIMES, Trials, trials_at
+from .trials import N_TIMES, Trials, lattice_of, parabolas_through, trials_at
 
-_CHUNK = 512
 _MIN_SECOND_RESPONSE = 3e-3
+_LATTICE_STEPS = np.array([0.8191725134, (7 + 0.6710436067) / N_TIMES, 0.5497004779])
+"""A low-discrepancy sequence, for the offsets of successive chirps' lattices. The second axis has
+``N_TIMES`` strata, so it is the offset within a stratum that must be spread evenly."""
+N_GROUPS = 8
+"""The most series that one call of `draw` can take."""
+
+
+class _Effort(NamedTuple):
+    lattice: Array
+    chunk: int
+    """Positions in one call: as many as keep its trials in a core's cache."""
+
+
+_TO_DRAW = _Effort(lattice_of(4), 512)
+_TO_INTEGRATE = _Effort(lattice_of(1), 1024)
+"""A map is a mean over chirps, and they differ by more than this lattice errs."""
 
 
 class Geometry(NamedTuple):
@@ -45,51 +61,75 @@ class Orientation(NamedTuple):
 
 
 def geometry_of(series: SnrSeries, longitude: Array, latitude: Array) -> Geometry:
-    patterns, delays_s = np.stack(
-        [response(detector, longitude, latitude) for detector in series.detectors], axis=1
-    )
-    patterns *= series.sensitivity_mpc[:, None]
+    patterns, delays_s = responses(series.detectors, longitude, latitude)
+    patterns = np.complex64(patterns * series.sensitivity_mpc[:, None])
     angle = np.angle(np.sum(patterns**2, axis=0)) / 2
-    rotated = pad_detectors(patterns * np.exp(-1j * angle))
+    rotated = pad_detectors(patterns * phasor(-angle))
     parts = np.stack([rotated.real, rotated.imag])
     responses_mpc = np.linalg.norm(parts, axis=1)
     responses_mpc[1] = np.maximum(responses_mpc[1], _MIN_SECOND_RESPONSE * responses_mpc[0])
-    anchor_delay_s = delays_s[series.anchor].real
+    anchor_delay_s = delays_s[series.anchor]
     return Geometry(
-        np.float32(parts / responses_mpc[:, None]),
-        np.float32(responses_mpc),
-        np.float32(pad_detectors(delays_s.real - anchor_delay_s)),
+        parts / responses_mpc[:, None],
+        responses_mpc,
+        np.float32(pad_detectors(delays_s - anchor_delay_s)),
         angle / 2,
         anchor_delay_s,
     )
 
 
 def integrate(
-    series: SnrSeries,
+    by_chirp: Sequence[SnrSeries],
     geometry: Geometry,
     distance_range_mpc: tuple[float, float],
-    shifts: Array,
-    tempering: float = 1.0,
+    tempering: float,
 ) -> Array:
-    """Log sky density up to a constant, and the mean of distance and of its square: (3, n).
+    """Log sky density up to a constant, and the mean of distance and its square: (chirp, 3, n).
 
-    All positions share the lattice, offset by the three ``shifts``, so the map comes out smooth.
+    All positions share a chirp's lattice, so its map comes out smooth.
     """
-    return _run(_integrate, series, geometry, distance_range_mpc, shifts[:, None], tempering)
+    count, size = len(geometry.frame_angle), _TO_INTEGRATE.chunk
+    constants = _constants(by_chirp[0], distance_range_mpc, tempering)
+    # Not put on the device first: for arrays this small, that costs more than passing them.
+    places = _in_chunks([*geometry[:3], np.zeros(count, np.float32)], size)
+    layers = []
+    for number, series in enumerate(by_chirp):
+        shifts = (0.45 + number * _LATTICE_STEPS[:, None]) % 1
+        table = parabolas_through(pad_detectors(series.snr))[None]
+        shared = (*_arrivals(series, shifts[0]), np.float32(shifts[1:]))
+        parts = [
+            _integrate(trials_at(_TO_INTEGRATE.lattice, table, *constants, *place, *shared))
+            for place in places
+        ]
+        layers.append(np.concatenate(parts, axis=-1, dtype=float)[:, :count])
+    return np.stack(layers)
 
 
 def draw(
-    series: SnrSeries,
+    by_group: Sequence[SnrSeries],
+    groups: Array,
     geometry: Geometry,
     distance_range_mpc: tuple[float, float],
     tempering: float,
     rng: np.random.Generator,
 ) -> Orientation:
-    count = len(geometry.frame_angle)
+    """``groups`` says which series each position belongs to."""
+    count = len(groups)
     uniforms = rng.random((4, count))
-    cos_iota, four_psi, arrival_s, log_weight = _run(
-        _choose, series, geometry, distance_range_mpc, uniforms, tempering
-    )
+    arrivals = np.empty((2, N_TIMES, count), np.float32)
+    tables = []
+    for group, series in enumerate(by_group):
+        arrivals[..., groups == group] = _arrivals(series, uniforms[0, groups == group])
+        tables.append(parabolas_through(pad_detectors(series.snr)))
+    table = jax.device_put(np.resize(tables, (N_GROUPS, *tables[0].shape)))
+    constants = _constants(by_group[0], distance_range_mpc, tempering)
+    by_position = *geometry[:3], np.float32(groups), *arrivals, np.float32(uniforms[1:])
+    parts = [
+        _choose(trials_at(_TO_DRAW.lattice, table, *constants, *chunk), chunk[-1])
+        for chunk in _in_chunks(by_position, _TO_DRAW.chunk)
+    ]
+    chosen = np.concatenate(parts, axis=-1, dtype=float)
+    cos_iota, four_psi, arrival_s, log_weight = chosen[:, :count]
     # A quarter turn only flips the sign of the wave, which the phase then absorbs.
     psi = four_psi / 4 + geometry.frame_angle + np.pi / 2 * rng.integers(2, size=count)
     return Orientation(
@@ -100,34 +140,24 @@ def draw(
     )
 
 
-def _run(
-    reduce: Callable[..., Numeric],
-    series: SnrSeries,
-    geometry: Geometry,
-    distance_range_mpc: tuple[float, float],
-    uniforms: Array,
-    tempering: float,
-) -> Array:
-    count = len(geometry.frame_angle)
-    arrivals = series.arrival_times((np.arange(N_TIMES)[:, None] + uniforms[0]) / N_TIMES)
-    # Not put on the device first: for arrays this small, that costs more than passing them.
-    constants = (
-        np.complex64(pad_detectors(series.snr)),
-        np.array([series.times_s[0], series.times_s[1] - series.times_s[0]], np.float32),
-        np.array([*distance_range_mpc, tempering], np.float32),
-    )
-    by_position = *geometry[:3], *np.array(arrivals, np.float32), uniforms[1:].astype(np.float32)
-    chunks = zip(*(_in_chunks(array, -(-count // _CHUNK)) for array in by_position), strict=True)
-    results = [reduce(trials_at(*constants, *chunk), chunk[-1]) for chunk in chunks]
-    return np.concatenate(results, axis=-1, dtype=float)[:, :count]
+def _constants(
+    series: SnrSeries, distance_range_mpc: tuple[float, float], tempering: float
+) -> tuple[Array, Array]:
+    grid_s = series.times_s[0], series.times_s[1] - series.times_s[0]
+    return np.array(grid_s, np.float32), np.array([*distance_range_mpc, tempering], np.float32)
 
 
-def _in_chunks(array: Array, count: int) -> list[Array]:
-    """Along the last axis. The last chunk is filled up, and a single value serves all."""
-    starts = range(0, array.shape[-1], _CHUNK)
-    chunks = [np.ascontiguousarray(array[..., start : start + _CHUNK]) for start in starts]
-    chunks[-1] = chunks[-1].take(np.arange(_CHUNK), axis=-1, mode="clip")
-    return chunks * (count // len(chunks))
+def _arrivals(series: SnrSeries, shifts: Array) -> Array:
+    quantiles = (np.arange(N_TIMES)[:, None] + shifts) / N_TIMES
+    return np.array(series.arrival_times(quantiles), np.float32)
+
+
+def _in_chunks(arrays: Sequence[Array], size: int) -> list[list[Array]]:
+    """Along the last axis. The last chunk is filled up."""
+    return [
+        [array.take(np.arange(start, start + size), axis=-1, mode="clip") for array in arrays]
+        for start in range(0, arrays[0].shape[-1], size)
+    ]
 
 
 def _scores(kinds: list[Trials]) -> tuple[Numeric, Numeric]:
@@ -140,12 +170,12 @@ def _scores(kinds: list[Trials]) -> tuple[Numeric, Numeric]:
 
 def _flat(kinds: list[Trials], name: str) -> Numeric:
     shape = kinds[0].exponent.shape
-    parts = [jnp.broadcast_to(getattr(kind, name), shape).reshape(-1, _CHUNK) for kind in kinds]
+    parts = [jnp.broadcast_to(getattr(kind, name), shape).reshape(-1, shape[-1]) for kind in kinds]
     return jnp.concatenate(parts)
 
 
 @jax.jit
-def _integrate(kinds: list[Trials], _: Numeric) -> Numeric:
+def _integrate(kinds: list[Trials]) -> Numeric:
     score, log_scale = _scores(kinds)
     total = score.sum(axis=0)
     means = [jnp.sum(score * _flat(kinds, name), axis=0) for name in ("distance", "distance2")]

@@ -11,9 +11,8 @@ from . import orientation
 from .series import N_CHIRPS, SeriesMaker
 from .sky import TEMPERING, SkyPosterior
 
-_TIDAL_GROUPS = 8
 _CHIRPS_PER_MAP = 16
-_CHIRPS_PER_EARLY_MAP = 6
+_CHIRPS_PER_EARLY_MAP = 12
 
 
 class DirectionProposal:
@@ -39,7 +38,7 @@ class DirectionProposal:
         chirps, time_shifts_s, log_weights = weighted
         chosen = self._typical(chirps, time_shifts_s, flattened(log_weights, 16), N_CHIRPS)
         overall = maker.means(*chosen, 1)
-        self._by_group = maker.means(*chosen, _TIDAL_GROUPS) if tidal else overall
+        self._by_group = maker.means(*chosen, orientation.N_GROUPS) if tidal else overall
         size = N_CHIRPS // len(self._by_group)
         self._edges = _tides(chosen[0])[size::size]
         if known_sky is None:
@@ -49,13 +48,17 @@ class DirectionProposal:
     def draw(self, chirps: Intrinsic, time_shifts_s: Array) -> tuple[dict[str, Array], Array]:
         """Five more parameters for each chirp, and ln(prior / proposal) for them."""
         groups = np.searchsorted(self._edges, _tides(chirps))
-        columns = np.empty((6, len(groups)))
-        for group in np.unique(groups):
-            columns[:, groups == group] = self._draw_group(group, int(np.sum(groups == group)))
-        ra, dec, theta_jn, psi, geocentre_s, log_weights = columns
+        if self._known_sky is None:
+            ra, dec, by_sky = self._sky.draw(self._sky_proposals, groups, self._rng)
+        else:
+            ra, dec, by_sky = (np.full(len(groups), value) for value in (*self._known_sky, 0.0))
+        geometry = orientation.geometry_of(self._by_group[0], ra - self._sidereal_angle, dec)
+        theta_jn, psi, geocentre_s, by_orientation = orientation.draw(
+            self._by_group, groups, geometry, self._distance_range_mpc, TEMPERING, self._rng
+        )
         merger_gps = self._maker.reference_gps + (geocentre_s + time_shifts_s)
         drawn = {"ra": ra, "dec": dec, "theta_jn": theta_jn, "psi": psi, "geocent_time": merger_gps}
-        return drawn, log_weights
+        return drawn, by_sky + by_orientation
 
     def sky_map(
         self, chirps: Intrinsic, time_shifts_s: Array, weights: Array, comoving_volume: bool
@@ -64,16 +67,6 @@ class DirectionProposal:
         count = _CHIRPS_PER_MAP if self._tidal else _CHIRPS_PER_EARLY_MAP
         by_chirp = self._maker.each(*self._typical(chirps, time_shifts_s, weights, count))
         return self._sky.map(by_chirp, comoving_volume)
-
-    def _draw_group(self, group: int, count: int) -> list[Array]:
-        if self._known_sky is None:
-            ra, dec, log_weights = self._sky.draw(self._sky_proposals[group], count, self._rng)
-        else:
-            ra, dec, log_weights = (np.full(count, value) for value in (*self._known_sky, 0.0))
-        series = self._by_group[group]
-        geometry = orientation.geometry_of(series, ra - self._sidereal_angle, dec)
-        drawn = orientation.draw(series, geometry, self._distance_range_mpc, TEMPERING, self._rng)
-        return [ra, dec, *drawn[:3], log_weights + drawn.log_weight]
 
     def _typical(
         self, chirps: Intrinsic, time_shifts_s: Array, weights: Array, count: int

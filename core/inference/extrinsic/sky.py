@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
-from ligo.skymap.distance import moments_to_parameters
+from scipy.special import logsumexp, softmax
 
 from ...cosmology import log_comoving_weight
 from ...units import Array
 from ..result import SkyMap
 from ..weights import normalised
+from .distance_layers import distance_layers
 from .orientation import geometry_of, integrate
 from .pixels import Tiling, refined_tiling, tiling_around
 from .series import SnrSeries
@@ -19,11 +20,7 @@ TEMPERING = 0.9
 _BROAD_SHARE = 0.05
 _OWN_SHARE = 0.8
 _FAINT_PROBABILITY = 1e-3
-_FEW_CHIRPS = 8
-_SETTLED_PROBABILITY = 0.08
-"""If maps from two quarters of the chirps share all but this much, half of them are enough."""
-_LATTICE_STEPS = np.array([0.8191725134, 0.6710436067, 0.5497004779])
-"""A low-discrepancy sequence, for the offsets of successive chirps' orientation lattices."""
+_LOUD_SNR = 20.0
 
 
 class SkyPosterior:
@@ -37,31 +34,36 @@ class SkyPosterior:
         )
         self._log_area = np.log(self.tiling.area_sr)
         self._probability = normalised(self._log_density + self._log_area)
+        by_size = np.argsort(self._probability)
+        self._faint = np.zeros(len(by_size), bool)
+        self._faint[by_size[np.cumsum(self._probability[by_size]) < _FAINT_PROBABILITY]] = True
+        self._centres = np.array(self.tiling.positions())
 
     def proposals(self, by_group: Sequence[SnrSeries]) -> list[Array]:
-        """Each pixel's probability for each group of chirps; one group needs no more work."""
+        """Each pixel's probability for each group of chirps."""
         broad = normalised(0.4 * self._log_density + self._log_area)
         overall = (1 - _BROAD_SHARE) * self._probability + _BROAD_SHARE * broad
-        if len(by_group) == 1:
-            return [overall]
-        own = np.exp(self._layers(by_group, TEMPERING)[:, 0] + self._log_area)
+        repeats, bright = _lattices_per_group(by_group), ~self._faint
+        layers = self._integrate([*by_group] * repeats, *self._centres[:, bright], TEMPERING)
+        by_lattice = softmax(layers[:, 0] + self._log_area[bright], axis=1)
+        own = np.tile(self._probability, (len(by_group), 1))
+        own[:, bright] = by_lattice.reshape(repeats, len(by_group), -1).mean(axis=0)
         return list(_OWN_SHARE * own / own.sum(axis=1, keepdims=True) + (1 - _OWN_SHARE) * overall)
 
-    def draw(self, proposal: Array, count: int, rng: np.random.Generator) -> Array:
-        """Right ascension, declination, and ln(prior / proposal): (3, count)."""
-        chosen = rng.choice(len(proposal), count, p=proposal)
+    def draw(self, proposals: Sequence[Array], groups: Array, rng: np.random.Generator) -> Array:
+        """Right ascension, declination, and ln(prior / its group's proposal): (3, count)."""
+        chosen, probability = np.empty(len(groups), int), np.empty(len(groups))
+        for group, proposal in enumerate(proposals):
+            own = groups == group
+            chosen[own] = rng.choice(len(proposal), own.sum(), p=proposal)
+            probability[own] = proposal[chosen[own]]
         pixels = self.tiling[chosen]
-        ra, dec = pixels.positions(*rng.random((2, count)))
-        return np.stack([ra, dec, np.log(pixels.area_sr / (4 * np.pi * proposal[chosen]))])
+        ra, dec = pixels.positions(*rng.random((2, len(groups))))
+        return np.stack([ra, dec, np.log(pixels.area_sr / (4 * np.pi * probability))])
 
     def map(self, by_chirp: Sequence[SnrSeries], comoving_volume: bool) -> SkyMap:
         """The mean of the maps given each of some chirps drawn from the posterior."""
-        layers = self._layers(by_chirp[::2] if len(by_chirp) > _FEW_CHIRPS else by_chirp)
-        if len(layers) < len(by_chirp) and self._halves_differ(layers[:, 0]):
-            layers = np.concatenate([layers, self._layers(by_chirp[1::2], first=len(layers))])
-        log_density = np.logaddexp.reduce(layers[:, 0], axis=0)
-        shares = np.exp(layers[:, 0] - log_density)
-        mean_mpc, mean_square = np.sum(shares[:, None] * layers[:, 1:], axis=0)
+        log_density, mean_mpc, mean_square = self._mean_layers(by_chirp)
         variance = np.maximum(mean_square - mean_mpc**2, (1e-4 * mean_mpc) ** 2)
         if comoving_volume:
             # The weight is so smooth that its value and slope at the mean describe it.
@@ -70,41 +72,34 @@ class SkyPosterior:
             mean_mpc = mean_mpc + variance * (log_comoving_weight(mean_mpc + 1) - log_weight)
         return sky_map_of(self.tiling, normalised(log_density + self._log_area), mean_mpc, variance)
 
-    def _halves_differ(self, log_densities: Array) -> bool:
-        probability = np.exp(log_densities + self._log_area)
-        difference = probability[::2].mean(axis=0) - probability[1::2].mean(axis=0)
-        return bool(np.abs(difference).sum() / 2 > _SETTLED_PROBABILITY)
-
-    def _layers(
-        self, by_chirp: Sequence[SnrSeries], tempering: float = 1.0, first: int = 0
-    ) -> Array:
-        """Normalised log density and distance moments, with axes (chirp, layer, pixel)."""
-        ra, dec = self.tiling.positions()
-        by_size = np.argsort(self._probability)
-        faint = np.zeros(len(ra), bool)
-        faint[by_size[np.cumsum(self._probability[by_size]) < _FAINT_PROBABILITY]] = True
-        layers = np.empty((len(by_chirp), 3, len(ra)))
-        layers[..., ~faint] = self._integrate(by_chirp, ra[~faint], dec[~faint], tempering, first)
-        totals = np.logaddexp.reduce(layers[:, 0, ~faint] + self._log_area[~faint], axis=1)
-        layers[:, 0, ~faint] -= totals[:, None]
+    def _mean_layers(self, by_chirp: Sequence[SnrSeries]) -> Array:
+        """Log density and the two distance moments, with axes (layer, pixel)."""
+        faint, mean = self._faint, np.empty((3, len(self._faint)))
+        layers = self._integrate(by_chirp, *self._centres[:, ~faint], 1.0)
+        totals = logsumexp(layers[:, 0] + self._log_area[~faint], axis=1)
+        layers[:, 0] -= totals[:, None]
+        mean[0, ~faint] = logsumexp(layers[:, 0], axis=0) - np.log(len(layers))
+        mean[1:, ~faint] = np.sum(softmax(layers[:, :1], axis=0) * layers[:, 1:], axis=0)
         if faint.any():
-            # Far outside the posterior one chirp's values are as good as each one's own.
+            # Far outside the posterior one chirp's values are as good as the mean.
             middle = len(by_chirp) // 2
-            layers[..., faint] = self._integrate(
-                [by_chirp[middle]], ra[faint], dec[faint], tempering
-            )
-            layers[:, 0, faint] -= totals[middle]
-        return layers
+            mean[:, faint] = self._integrate([by_chirp[middle]], *self._centres[:, faint], 1.0)[0]
+            mean[0, faint] -= totals[middle]
+        return mean
 
     def _integrate(
-        self, by_chirp: Sequence[SnrSeries], ra: Array, dec: Array, tempering: float, first: int = 0
+        self, by_chirp: Sequence[SnrSeries], ra: Array, dec: Array, tempering: float
     ) -> Array:
         geometry = geometry_of(by_chirp[0], ra - self._sidereal_angle, dec)
-        layers = []
-        for number, series in enumerate(by_chirp, first):
-            shifts = (0.45 + number * _LATTICE_STEPS) % 1
-            layers.append(integrate(series, geometry, self._distance_range_mpc, shifts, tempering))
-        return np.stack(layers)
+        return integrate(by_chirp, geometry, self._distance_range_mpc, tempering)
+
+
+def _lattices_per_group(by_group: Sequence[SnrSeries]) -> int:
+    """A faint signal needs many draws, which repay a smoother proposal."""
+    if len(by_group) == 1:
+        return 4
+    peaks = np.abs(by_group[len(by_group) // 2].snr).max(axis=1)
+    return 1 if np.linalg.norm(peaks) > _LOUD_SNR else 2
 
 
 def point_map(sky: tuple[float, float], distances_mpc: Array, weights: Array) -> SkyMap:
@@ -124,10 +119,8 @@ def sky_map_of(tiling: Tiling, probability: Array, mean_mpc: Array, variance: Ar
         np.concatenate([[0], np.cumsum(values[ranked])]) for values in (probability, tiling.area_sr)
     )
     overall_mpc = probability @ mean_mpc
-    # IGWN's distance ansatz, r^2 times a normal, cannot be wider than 0.577 of its mean.
-    std_mpc = np.minimum(np.sqrt(variance), 0.55 * mean_mpc)
     by_uniq = np.argsort(tiling.uniq)
-    mu_mpc, sigma_mpc, norm = moments_to_parameters(mean_mpc[by_uniq], std_mpc[by_uniq])
+    mu_mpc, sigma_mpc, norm = distance_layers(mean_mpc[by_uniq], np.sqrt(variance[by_uniq]))
     return SkyMap(
         tiling.uniq[by_uniq],
         density[by_uniq],

@@ -13,17 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...jax_setup import jax, jnp
-from ...units import Numeric
+from ...units import Array, Numeric
 from ...waveform import sin_cos
 
 N_TIMES = 12
 
-_N_PER_KIND = 4
 _FACE_ON_SLOPE = 3.1
 """exp(slope * |cos iota|) follows the volume in which each inclination is detectable."""
-
-_index = np.arange(N_TIMES) * 5 % N_TIMES + N_TIMES * np.arange(_N_PER_KIND)[:, None]
-_LATTICE = np.array([_index / _index.size, _index * 0.6180339887 % 1], np.float32)[..., None]
 
 
 class Trials(NamedTuple):
@@ -41,24 +37,42 @@ class Trials(NamedTuple):
     stokes_u: Numeric
 
 
+def lattice_of(per_kind: int) -> Array:
+    """Even points in the unit square, with axes (coordinate, orientation, time, 1)."""
+    index = np.arange(N_TIMES) * 5 % N_TIMES + N_TIMES * np.arange(per_kind)[:, None]
+    return np.array([index / index.size, index * 0.6180339887 % 1], np.float32)[..., None]
+
+
+def parabolas_through(snr: Array) -> Array:
+    """Around each sample of (detector, time), the three complex coefficients as six floats."""
+    before, after = np.roll(snr, 1, axis=1), np.roll(snr, -1, axis=1)
+    terms = [snr, (after - before) / 2, (after + before) / 2 - snr]
+    return np.stack(terms, axis=-1, dtype=np.complex64).view(np.float32)
+
+
 def trials_at(
-    snr: Numeric,
+    lattice: Numeric,
+    parabolas: Numeric,
     time_grid_s: Numeric,
     limits: Numeric,
     directions: Numeric,
     responses_mpc: Numeric,
     delays_s: Numeric,
+    groups: Numeric,
     arrival_s: Numeric,
     per_quantile_s: Numeric,
     uniforms: Numeric,
 ) -> list[Trials]:
     """The trials from the prior, and those from the likelihood.
 
-    ``limits`` holds the nearest and farthest distance and the tempering; ``time_grid_s`` the first
-    time of ``snr`` and its step; ``uniforms`` the offsets of the lattice.
+    ``parabolas`` has a table for each group, and ``time_grid_s`` their first time and step.
+    ``limits`` holds the nearest and farthest distance and the tempering; ``uniforms`` the offsets
+    of the lattice. Those and the arrival times may be one column for all positions.
     """
-    power, pole = _stokes_of_data(_interpolate(snr, time_grid_s, arrival_s, delays_s), directions)
-    first, second, rate = _lattice(uniforms, power, limits)
+    power, pole = _stokes_of_data(
+        _evaluate(*_nearest(parabolas, time_grid_s, arrival_s, delays_s, groups)), directions
+    )
+    first, second, rate = _offset(lattice, uniforms, power, limits)
     responses_mpc = list(responses_mpc)
     kinds = []
     for sigma2, *on_sphere, cos_iota, stokes_q, stokes_u in (
@@ -76,20 +90,27 @@ def trials_at(
 
 
 @jax.jit
-def _interpolate(snr: Numeric, grid_s: Numeric, arrival_s: Numeric, delays_s: Numeric) -> Numeric:
-    """Quadratically, from (detector, grid) to a list by detector of (time, position)."""
-    found = []
-    for row, delay_s in zip(snr, delays_s, strict=True):
-        position = jnp.clip((arrival_s + delay_s - grid_s[0]) / grid_s[1], 1, len(row) - 2)
-        nearest = jnp.floor(position + 0.5)
-        x = position - nearest
-        before, at, after = (
-            row.at[nearest.astype(jnp.uint32) + k - 1].get(mode="promise_in_bounds")
-            for k in range(3)
-        )
-        value = at + x * (after - before) / 2 + x**2 * ((after + before) / 2 - at)
-        found.append((value.real, value.imag))
-    return found
+def _nearest(
+    parabolas: Numeric, grid_s: Numeric, arrival_s: Numeric, delays_s: Numeric, groups: Numeric
+) -> tuple[Numeric, Numeric]:
+    """For each (detector, time, position), the nearest parabola and the offset from its sample."""
+    _, n_detectors, n_samples, _ = parabolas.shape
+    position = jnp.clip((arrival_s + delays_s[:, None] - grid_s[0]) / grid_s[1], 1, n_samples - 2)
+    nearest = jnp.floor(position + 0.5)
+    series = n_detectors * groups + np.arange(n_detectors, dtype=np.float32)[:, None, None]
+    row = n_samples * series + nearest
+    # Fetching one row costs a CPU little more than fetching one number.
+    found = parabolas.reshape(-1, 6).at[row.astype(jnp.uint32)].get(mode="promise_in_bounds")
+    return found, position - nearest
+
+
+@jax.jit
+def _evaluate(parabolas: Numeric, offsets: Numeric) -> Numeric:
+    """A list by detector of the SNR's real and imaginary parts."""
+    return [
+        [c[..., part] + x * (c[..., 2 + part] + x * c[..., 4 + part]) for part in (0, 1)]
+        for c, x in zip(parabolas, offsets, strict=True)
+    ]
 
 
 @jax.jit
@@ -105,9 +126,11 @@ def _stokes_of_data(snr: Numeric, directions: Numeric) -> tuple[Numeric, Numeric
 
 
 @jax.jit
-def _lattice(uniforms: Numeric, power: Numeric, limits: Numeric) -> tuple[Numeric, ...]:
+def _offset(
+    lattice: Numeric, uniforms: Numeric, power: Numeric, limits: Numeric
+) -> tuple[Numeric, ...]:
     """Two uniform numbers for each trial, and the concentration of those from the likelihood."""
-    first, second = _LATTICE[0] + uniforms[0], _LATTICE[1] + uniforms[1]
+    first, second = lattice[0] + uniforms[0], lattice[1] + uniforms[1]
     # A little wider than the likelihood, whose rate is power / 2.
     return first - jnp.floor(first), second - jnp.floor(second), 0.4 * limits[2] * power + 0.1
 

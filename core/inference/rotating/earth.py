@@ -7,7 +7,7 @@ angles give it exactly at all others.
 import numpy as np
 
 from ...cutoffs import time_to_merger_s
-from ...detectors import response
+from ...detectors import responses
 from ...parameters import Intrinsic
 from ...units import Array
 
@@ -24,7 +24,5 @@ def turning_basis(chirp: Intrinsic, frequencies_hz: Array) -> Array:
 def turning_responses(
     detectors: tuple[str, ...], longitude: Array, latitude: Array
 ) -> tuple[Array, Array]:
-    """`response` at the five angles, for the longitude at merger: axes (detector, sample, 5)."""
-    place = longitude[:, None] - _ANGLES, latitude[:, None]
-    patterns, delays_s = zip(*(response(name, *place) for name in detectors), strict=True)
-    return np.array(patterns), np.array(delays_s)
+    """`responses` at the five angles, for the longitude at merger: axes (detector, sample, 5)."""
+    return responses(detectors, longitude[:, None] - _ANGLES, latitude[:, None])

@@ -7,7 +7,7 @@ import scipy.fft
 
 from ....configs import Settings
 from ....core.blocks import StrainBlock
-from ....core.detectors import response, sidereal_angle
+from ....core.detectors import responses, sidereal_angle
 from ....core.errors import NoUsableData
 from ....core.inference.engine import Engine
 from ....core.priors import Prior
@@ -75,7 +75,7 @@ def detectable_source(
     """A draw from the prior, each direction and orientation as often as its volume makes it."""
     draws = prior.sample(_DRAWS_PER_SOURCE, rng)
     longitude, cosine = draws["ra"] - sidereal_angle(merger_gps), np.cos(draws["theta_jn"])
-    patterns = np.array([response(name, longitude, draws["dec"])[0] for name in detectors])
+    patterns = responses(detectors, longitude, draws["dec"])[0]
     patterns *= np.exp(-2j * draws["psi"])
     squares = (patterns.real * (1 + cosine**2) / 2) ** 2 + (patterns.imag * cosine) ** 2
     volume = squares.sum(axis=0) ** 1.5
