@@ -49,12 +49,16 @@ class Background:
         """How often noise reaches ``rank``, and the name of the method that says so."""
         measured_hz, counted = self._measured_hz(rank)
         if single_detector or self.seconds[0] < COLD_START_S:
-            model_hz = (
-                _MODEL_RATE_HZ / math.sqrt(bandwidth_hz) * math.exp(-_TAIL_SLOPE * max(rank, 0.0))
-            )
             method = "single_detector" if single_detector else "cold_start"
-            return max(measured_hz, model_hz), method
+            return max(measured_hz, _model_hz(rank, bandwidth_hz)), method
         return measured_hz, "slides" if counted else "extrapolated"
+
+    def handicap(self, rank: float, bandwidth_hz: float) -> float:
+        """How much rank a single-detector trigger loses by being given the model's rate."""
+        measured_hz, _ = self._measured_hz(rank)
+        if self.seconds[0] < COLD_START_S or measured_hz == 0:
+            return 0.0
+        return math.log(max(_model_hz(rank, bandwidth_hz) / measured_hz, 1.0)) / _TAIL_SLOPE
 
     def _measured_hz(self, rank: float) -> tuple[float, bool]:
         rank = min(rank, _LOWEST_RANK + N_BINS * _BIN_WIDTH)
@@ -72,6 +76,10 @@ class Background:
         below = np.maximum(rank - _LOWEST_RANK - (np.arange(first, own + 1) + 1) * _BIN_WIDTH, 0)
         count = max(at_least[own], np.max(sure * np.exp(-_TAIL_SLOPE * below)))
         return float(count / self.seconds[1]), False
+
+
+def _model_hz(rank: float, bandwidth_hz: float) -> float:
+    return _MODEL_RATE_HZ / math.sqrt(bandwidth_hz) * math.exp(-_TAIL_SLOPE * max(rank, 0.0))
 
 
 def _bin(ranks: Array) -> Array:

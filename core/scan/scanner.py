@@ -2,8 +2,9 @@
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -96,9 +97,10 @@ class Scanner:
             for segmenter, searches in self._lanes:
                 if now_ns // NS_PER_S % segmenter.unit_s == 0:
                     segment = segmenter.segment(snapshot, now_ns)
+                    ahead = partial(_segments_ahead, segmenter, snapshot, now_ns)
                     span = span_s if segmenter.unit_s == 1 else 1.0
                     for search in searches:
-                        triggers += self._judge(search, segmenter, snapshot, segment, span)
+                        triggers += self._judge(search, segment, span, ahead)
         return triggers
 
     def exclude(self, trigger: Trigger) -> None:
@@ -160,10 +162,9 @@ class Scanner:
     def _judge(
         self,
         search: Search,
-        segmenter: Segmenter,
-        snapshot: Snapshot,
         segment: Segment,
         span_s: float,
+        ahead: Callable[[], Iterator[Segment]],
     ) -> list[Trigger]:
         candidates = search.run(segment, span_s)
         if not candidates:
@@ -171,11 +172,10 @@ class Scanner:
         cutoff_hz = search.cutoff_hz
         self.loudest_snr[cutoff_hz] = max(candidate.snr for candidate in candidates)
         background = self._backgrounds[f"{cutoff_hz:g} {''.join(segment.detectors)}"]
-        # With one detector nothing can be slid, and its own past serves as background.
-        ranks = np.array([c.slide_ranks if len(c.slide_ranks) else [c.rank] for c in candidates])
+        ranks = _slid_ranks(candidates, background, search.plan.bandwidth_hz)
         best = candidates[ranks.max(axis=1).argmax()]
         self._waiting.append(
-            _Slides(segment.now_ns, segmenter.unit_s, background, ranks.max(axis=0), span_s, best)
+            _Slides(segment.now_ns, search.plan.unit_s, background, ranks.max(axis=0), span_s, best)
         )
 
         triggers = []
@@ -185,9 +185,7 @@ class Scanner:
                 continue
             if self._is_echo(candidate, trigger):
                 continue
-            if trigger.far_hz < _PRECURSOR_FAR_HZ and self._is_precursor(
-                candidate, search, segmenter, snapshot
-            ):
+            if trigger.far_hz < _PRECURSOR_FAR_HZ and _is_precursor(candidate, search, ahead()):
                 continue
             triggers.append(trigger)
             self._reported.append((segment.now_ns, trigger))
@@ -241,17 +239,32 @@ class Scanner:
                 return True
         return False
 
-    def _is_precursor(
-        self, candidate: Candidate, search: Search, segmenter: Segmenter, snapshot: Snapshot
-    ) -> bool:
-        """Whether the same data fit a chirp better that has yet to reach the cutoff."""
-        for ahead_s in (segmenter.unit_s, 2 * segmenter.unit_s):
-            segment = segmenter.segment(snapshot, self._now_ns + ahead_s * NS_PER_S)
-            for rival in search.run(segment):
-                louder = rival.snr**2 > 1.02 * candidate.snr**2 + 6 and rival.rank > candidate.rank
-                if louder and overlap(candidate, rival.guess) > _RELATED:
-                    return True
-        return False
+
+def _segments_ahead(segmenter: Segmenter, snapshot: Snapshot, now_ns: int) -> Iterator[Segment]:
+    for strides in (1, 2):
+        yield segmenter.segment(snapshot, now_ns + strides * segmenter.unit_s * NS_PER_S)
+
+
+def _is_precursor(candidate: Candidate, search: Search, ahead: Iterator[Segment]) -> bool:
+    """Whether the same data fit a chirp better that has yet to reach the cutoff."""
+    for segment in ahead:
+        for rival in search.run(segment):
+            louder = rival.snr**2 > 1.02 * candidate.snr**2 + 6 and rival.rank > candidate.rank
+            if louder and overlap(candidate, rival.guess) > _RELATED:
+                return True
+    return False
+
+
+def _slid_ranks(candidates: list[Candidate], background: Background, bandwidth_hz: float) -> Array:
+    """With axes (peak, slide). One detector's peaks stand as low as they would at zero lag."""
+    if not len(candidates[0].slide_ranks):
+        # With one detector nothing can be slid, and its own past serves as background.
+        return np.array([[each.rank] for each in candidates])
+    ranks = np.array([each.slide_ranks for each in candidates])
+    alone = np.array([each.slide_support for each in candidates]) < _MIN_SUPPORT
+    if alone.any():
+        ranks[alone] -= background.handicap(ranks[alone].max(), bandwidth_hz)
+    return ranks
 
 
 def _stems_from(signal: Trigger, slides: _Slides) -> bool:

@@ -43,3 +43,13 @@ def test_a_rate_never_rises_with_rank_nor_falls_below_the_count(ranks, rank, ste
     lower, higher = (background.rate_hz(x, 50.0, False)[0] for x in (rank, rank + step))
     assert higher <= lower
     assert lower >= sum(each >= rank for each in ranks) / background.seconds[1] * (1 - 1e-9)
+
+
+def test_a_handicap_brings_a_slid_peak_to_the_rate_that_one_detector_is_given():
+    background = exponential_background(2000)
+    stated_hz, _ = background.rate_hz(4.0, 50.0, single_detector=True)
+    lowered = 4.0 - background.handicap(4.0, 50.0)
+    assert background.rate_hz(lowered, 50.0, False)[0] == pytest.approx(stated_hz, rel=0.15)
+    background.add(np.full(24, 25.0), 1.0)
+    assert background.handicap(24.0, 50.0) == 0
+    assert exponential_background(100).handicap(4.0, 50.0) == 0

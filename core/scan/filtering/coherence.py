@@ -43,7 +43,7 @@ class Ranked:
     snr: Array
     """Shape (peaks, detectors), at zero lag; NaN for a detector with no data on the track."""
     support: Array
-    """What the other detectors add to the rank at zero lag."""
+    """What the other detectors add to each rank."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class CoherentRanker:
         # Loud sources are rare and fit in a small volume. With this power, the tail of Gaussian
         # noise is just steeper than exp(-rank), so that it can safely be extrapolated.
         rarity = -2.5 * np.log(np.maximum(network_square, 16) / 64)
-        return Ranked(own[:, None] + support + rarity, snr, support[:, 0])
+        return Ranked(own[:, None] + support + rarity, snr, support)
 
     def _pairs(
         self, segment: Segment, data: torch.Tensor, peaks: Peaks, other: Array, drift: Array

@@ -31,6 +31,7 @@ class Candidate:
     """Its rank with the other detectors shifted in time; empty if the snapshot has no other."""
     support: float
     """How much of ``rank`` comes from other detectors than the one that found it."""
+    slide_support: Array
     edges_hz: Array
     power: Array
     """The template's squared norm between each two edges, in the detector that found it."""
@@ -69,6 +70,7 @@ class Search:
         lead_s = plan.unit_s * (peaks.time_s + plan.bank.lead_s[peaks.template])
         merger_gps = segment.now_ns / NS_PER_S + lead_s
         chirps = plan.bank.parameters[peaks.template] * [plan.unit_s, 1, 1, 1, 1, 1]
+        slides = slice(1, None if len(segment.detectors) > 1 else 1)
         return [
             Candidate(
                 guess=Guess(Intrinsic(*chirps[row].tolist()), float(merger_gps[row])),
@@ -78,8 +80,9 @@ class Search:
                     if not np.isnan(snr)
                 },
                 rank=float(ranked.rank[row, 0]),
-                slide_ranks=ranked.rank[row, 1:] if len(segment.detectors) > 1 else np.zeros(0),
-                support=float(ranked.support[row]),
+                slide_ranks=ranked.rank[row, slides],
+                support=float(ranked.support[row, 0]),
+                slide_support=ranked.support[row, slides],
                 edges_hz=plan.edges_hz / plan.unit_s,
                 power=peaks.power[row],
             )
