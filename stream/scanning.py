@@ -15,6 +15,7 @@ from ..core.spectrum import Spectrum
 from ..core.units import NS_PER_S, Array
 from .buffers import StrainBuffers
 from .events.candidate import Tick
+from .memory import release_freed_memory
 from .monitor.watch import Watch
 from .sources.align import Step
 from .state import State
@@ -23,6 +24,7 @@ from .wire.limits import Refusal
 log = structlog.get_logger()
 _SAVED = "background"
 _SAVE_EVERY_S = 60.0
+_RELEASE_EVERY_NS = 60 * NS_PER_S
 
 
 class Scan(Protocol):
@@ -64,6 +66,8 @@ class Scanning:
         for block in step.blocks:
             self._buffers.append(block)
             self._watch.metrics.blocks.labels(block.detector).inc()
+        if step.end_ns % _RELEASE_EVERY_NS == 0:
+            release_freed_memory()
 
     def was_scanned_before_restart(self, end_ns: int) -> bool:
         since_s = (self._scanned_before_restart_ns - end_ns) / NS_PER_S
