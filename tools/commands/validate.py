@@ -40,6 +40,7 @@ STUDIES = {
     "significance": _Defaults("false alarms, with and without glitches", 3, noise=("O3",)),
     "sensitivity": _Defaults("sources found, by SNR and warning time", 400, noise=("O3",)),
     "glitches": _Defaults("mergers that follow a glitch", 150, noise=("O3",)),
+    "retraction": _Defaults("warnings of real and of stopped signals", 125, noise=("O4",)),
     "archive": _Defaults("sources in real noise", 100, data="a folder for each stretch of strain"),
     "next-generation": _Defaults(
         "hour-long signals in Cosmic Explorer",
