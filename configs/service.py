@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
@@ -36,6 +36,19 @@ def require_detectors(setting: str, names: Iterable[str]) -> None:
             raise InputError(
                 f"{setting}: unknown detector {name!r}; use {', '.join(DETECTOR_NAMES)}"
             )
+
+
+def require_network(setting: str, names: Sequence[str]) -> None:
+    require_detectors(setting, names)
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"{setting}: name at least one detector, and none twice")
+
+
+def read_secret(setting: str, path: Path) -> str:
+    try:
+        return path.read_text(encoding="utf-8-sig").rstrip("\r\n")
+    except (OSError, UnicodeDecodeError):
+        raise InputError(f"{setting}: cannot read {path} as text") from None
 
 
 @dataclass(frozen=True)
@@ -102,10 +115,8 @@ class SourceSettings:
     """Data further than this behind the newest are buffered but not scanned."""
 
     def __post_init__(self) -> None:
-        require_detectors("source.detectors", self.detectors)
+        require_network("source.detectors", self.detectors)
         require_detectors("source.channels", self.channels)
-        if not self.detectors or len(set(self.detectors)) < len(self.detectors):
-            raise InputError("source.detectors: name at least one detector, and none twice")
         require_positive("source", self, "late_timeout_s", "refill_s", "max_lag_s")
         if self.wire == "folder" and self.folder is None:
             raise InputError('source.folder: must be given when source.wire is "folder"')

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from ..configs.service import require_detectors, require_positive
+from ..configs.service import require_network, require_positive
 from ..core.errors import InputError
 from ..core.priors import Prior
 from ..core.simulation import CURVE_NAMES
@@ -89,9 +89,7 @@ class AllParameterSettings:
 
     def __post_init__(self) -> None:
         section = "all_parameters"
-        require_detectors(f"{section}.detectors", self.detectors)
-        if not self.detectors or len(set(self.detectors)) < len(self.detectors):
-            raise InputError(f"{section}.detectors: name at least one detector, and none twice")
+        require_network(f"{section}.detectors", self.detectors)
         require_positive(section, self, "chirp_mass_window", "time_window_s")
         require_positive(section, self, "bins_per_period", "couplings")
         if not set(self.given) <= set(CONDITIONS):

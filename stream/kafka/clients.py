@@ -7,7 +7,7 @@ from typing import Any
 import confluent_kafka
 from confluent_kafka import Consumer, KafkaException, Producer
 
-from ...configs.service import BrokerSettings
+from ...configs.service import BrokerSettings, read_secret
 from ...core.errors import InputError
 from ..wire.message import Message
 
@@ -83,10 +83,7 @@ def _read_secrets(broker: BrokerSettings) -> dict[str, str]:
             raise InputError(f"broker.client_from_env: the variable for {name} is not set")
         secrets[name] = os.environ[variable]
     for name, path in broker.client_from_file.items():
-        try:
-            secrets[name] = path.read_text(encoding="utf-8-sig").rstrip("\r\n")
-        except (OSError, UnicodeDecodeError):
-            raise InputError(f"broker.client_from_file: cannot read {path} as text") from None
+        secrets[name] = read_secret("broker.client_from_file", path)
     return secrets
 
 

@@ -15,7 +15,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from ...configs.service import SourceSettings
+from ...configs.service import SourceSettings, read_secret
 from ...core.blocks import StrainBlock
 from ...core.errors import InputError
 from ...core.units import NS_PER_S
@@ -103,12 +103,7 @@ class FlightStrain:
 def _token(source: SourceSettings) -> str | None:
     if source.flight_token_file is None:
         return None
-    try:
-        return source.flight_token_file.read_text(encoding="utf-8-sig").strip()
-    except (OSError, UnicodeDecodeError):
-        raise InputError(
-            f"source.flight_token_file: cannot read {source.flight_token_file}"
-        ) from None
+    return read_secret("source.flight_token_file", source.flight_token_file).strip()
 
 
 def _arrakis() -> Any:
