@@ -19,6 +19,7 @@ from .alerts.publisher import Publisher
 from .events.candidate import Counterpart, Update
 from .events.follower import Follower
 from .events.tracker import KEPT_EVENTS, Tracker
+from .memory import spilled
 from .node import IDLE_S, Node
 from .results import next_sequence, prepare_output
 from .roles.remote import Remote
@@ -186,4 +187,6 @@ def _recover_tracker(settings: Settings, state: State, lossless: bool) -> Tracke
     for event in events:
         event.sequence = max(event.sequence, next_sequence(out, str(event.event_id)) - 1)
     taken = state.event_ids() | {path.name for path in out.iterdir()}
-    return Tracker(settings, lossless, events, taken | {str(event.event_id) for event in events})
+    taken |= {str(event.event_id) for event in events}
+    stow = partial(spilled, folder=settings.daemon.state_folder)
+    return Tracker(settings, lossless, events, taken, stow)

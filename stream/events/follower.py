@@ -13,7 +13,8 @@ from ..workers.jobs import Workers
 from .candidate import Tick, Update
 from .tracker import Tracker
 
-_LOOKAHEAD_S = 32 * 128
+_LOOKAHEAD_S = 8 * 128
+"""Enough for a usual inference. A longer queue would leave the heap larger after a slow one."""
 _SLOWEST_WARNING_S = 3.0
 """Caps the estimate, so that one stalled job does not silence the next event's warnings."""
 

@@ -4,7 +4,7 @@ It reads no clock and does no I/O but log: the same ticks and answers give the s
 """
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
 import structlog
@@ -12,6 +12,7 @@ import structlog
 from ...configs import Settings
 from ...core.inference.result import Posterior, Request
 from ...core.scan import Trigger
+from ...core.snapshot import Snapshot
 from ..results import Significance, event_id_for
 from ..wire.limits import TICK_NS, Refusal
 from ..workers.jobs import Answer, Job, Search
@@ -23,7 +24,7 @@ from .verdict import judge
 
 log = structlog.get_logger()
 KEPT_EVENTS = 16
-"""Published events whose last snapshot stays in memory, to test counterparts against."""
+"""Published events whose last snapshot is kept, to test counterparts against."""
 _KEPT_CANDIDATE_S = 200.0
 _LONGEST_CHIRP_S = 16384.0
 _HELD_PAST_MERGER_S = 4.0
@@ -42,10 +43,10 @@ class _Followed:
     busy: bool = False
     shelved: bool = False
 
-    def shelve(self) -> None:
+    def shelve(self, stow: Callable[[Snapshot], Snapshot]) -> None:
         """Keep only the analysed strain. What the scan caches for its filters is far larger."""
         if self.analysed is not None:
-            self.analysed = replace(self.analysed, snapshot=self.analysed.snapshot.uncached())
+            self.analysed = replace(self.analysed, snapshot=stow(self.analysed.snapshot))
         self.tick, self.shelved = self.analysed, True
 
 
@@ -65,8 +66,10 @@ class Tracker:
         lossless: bool,
         restored: Iterable[Candidate] = (),
         taken_ids: Iterable[str] = (),
+        stow: Callable[[Snapshot], Snapshot] = Snapshot.uncached,
     ) -> None:
-        self._settings, self._lossless = settings, lossless
+        """``stow`` gives the form in which a finished event's strain is kept."""
+        self._settings, self._lossless, self._stow = settings, lossless, stow
         self._followed = [_Followed(candidate) for candidate in restored]
         self._taken_ids = set(taken_ids)
         self._tasks: dict[str, _Task] = {}
@@ -89,7 +92,7 @@ class Tracker:
             merger_gps, stage = followed.candidate.merger_time_gps, followed.candidate.stage
             enough_gps = merger_gps + _HELD_PAST_MERGER_S
             if stage != "following" and end_gps > merger_gps + _KEPT_CANDIDATE_S:
-                followed.shelve()
+                followed.shelve(self._stow)
             elif followed.tick is None or followed.tick.snapshot.end_gps < enough_gps:
                 followed.tick = tick
         for trigger in sorted(tick.triggers or (), key=lambda trigger: -trigger.snr):
