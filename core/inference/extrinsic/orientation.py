@@ -62,7 +62,7 @@ class Orientation(NamedTuple):
 
 def geometry_of(series: SnrSeries, longitude: Array, latitude: Array) -> Geometry:
     patterns, delays_s = responses(series.detectors, longitude, latitude)
-    patterns = np.complex64(patterns * series.sensitivity_mpc[:, None])
+    patterns = (patterns * series.sensitivity_mpc[:, None]).astype(np.complex64)
     angle = np.angle(np.sum(patterns**2, axis=0)) / 2
     rotated = pad_detectors(patterns * phasor(-angle))
     parts = np.stack([rotated.real, rotated.imag])
@@ -123,7 +123,9 @@ def draw(
         tables.append(parabolas_through(pad_detectors(series.snr)))
     table = jax.device_put(np.resize(tables, (N_GROUPS, *tables[0].shape)))
     constants = _constants(by_group[0], distance_range_mpc, tempering)
-    by_position = *geometry[:3], np.float32(groups), *arrivals, np.float32(uniforms[1:])
+    by_position = [
+        each.astype(np.float32) for each in (*geometry[:3], groups, *arrivals, uniforms[1:])
+    ]
     parts = [
         _choose(trials_at(_TO_DRAW.lattice, table, *constants, *chunk), chunk[-1])
         for chunk in _in_chunks(by_position, _TO_DRAW.chunk)

@@ -30,7 +30,7 @@ class SkyPosterior:
         self._sidereal_angle = sidereal_angle
         self._distance_range_mpc = distance_range_mpc
         self.tiling, self._log_density = refined_tiling(
-            lambda ra, dec: self._integrate([series], ra, dec, TEMPERING)[0, 0]
+            lambda ra, dec: self._integrate([series], np.array([ra, dec]), TEMPERING)[0, 0]
         )
         self._log_area = np.log(self.tiling.area_sr)
         self._probability = normalised(self._log_density + self._log_area)
@@ -44,7 +44,7 @@ class SkyPosterior:
         broad = normalised(0.4 * self._log_density + self._log_area)
         overall = (1 - _BROAD_SHARE) * self._probability + _BROAD_SHARE * broad
         repeats, bright = _lattices_per_group(by_group), ~self._faint
-        layers = self._integrate([*by_group] * repeats, *self._centres[:, bright], TEMPERING)
+        layers = self._integrate([*by_group] * repeats, self._centres[:, bright], TEMPERING)
         by_lattice = softmax(layers[:, 0] + self._log_area[bright], axis=1)
         own = np.tile(self._probability, (len(by_group), 1))
         own[:, bright] = by_lattice.reshape(repeats, len(by_group), -1).mean(axis=0)
@@ -75,7 +75,7 @@ class SkyPosterior:
     def _mean_layers(self, by_chirp: Sequence[SnrSeries]) -> Array:
         """Log density and the two distance moments, with axes (layer, pixel)."""
         faint, mean = self._faint, np.empty((3, len(self._faint)))
-        layers = self._integrate(by_chirp, *self._centres[:, ~faint], 1.0)
+        layers = self._integrate(by_chirp, self._centres[:, ~faint], 1.0)
         totals = logsumexp(layers[:, 0] + self._log_area[~faint], axis=1)
         layers[:, 0] -= totals[:, None]
         mean[0, ~faint] = logsumexp(layers[:, 0], axis=0) - np.log(len(layers))
@@ -83,13 +83,14 @@ class SkyPosterior:
         if faint.any():
             # Far outside the posterior one chirp's values are as good as the mean.
             middle = len(by_chirp) // 2
-            mean[:, faint] = self._integrate([by_chirp[middle]], *self._centres[:, faint], 1.0)[0]
+            mean[:, faint] = self._integrate([by_chirp[middle]], self._centres[:, faint], 1.0)[0]
             mean[0, faint] -= totals[middle]
         return mean
 
     def _integrate(
-        self, by_chirp: Sequence[SnrSeries], ra: Array, dec: Array, tempering: float
+        self, by_chirp: Sequence[SnrSeries], positions: Array, tempering: float
     ) -> Array:
+        ra, dec = positions
         geometry = geometry_of(by_chirp[0], ra - self._sidereal_angle, dec)
         return integrate(by_chirp, geometry, self._distance_range_mpc, tempering)
 
