@@ -8,9 +8,9 @@ import numpy as np
 from ..units import Array
 from .settings import MONTH_S
 
-N_BINS = 2500
+N_BINS = 10_000
 _LOWEST_RANK = -20.0
-_BIN_WIDTH = 0.1
+_BIN_WIDTH = 0.025
 
 _COUNTABLE = 24
 """Fewer slid triggers than this may all stem from one peak, so they are not simply counted."""

@@ -33,7 +33,7 @@ def test_a_loud_merger_gives_one_timely_trigger_a_cutoff_and_leaves_no_backgroun
     assert found[-1][1].guess.merger_time_gps == pytest.approx(data.EPOCH + 0.4, abs=0.03)
     counts = scanner.state()["counts"]
     assert counts.sum() > 4000
-    assert counts[:, 350:].sum() == 0, "nothing in the background ranks above 15"
+    assert counts[:, 1400:].sum() == 0, "nothing in the background ranks above 15"
 
 
 def test_a_loud_merger_in_a_stream_that_has_just_started_is_one_merger(scene):
