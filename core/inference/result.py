@@ -71,6 +71,8 @@ class Request:
     """Detectors to leave out."""
     heard_to_hz: float | None = None
     """The top of the band of an earlier posterior, for `Posterior.power_since`."""
+    hurry_after_s: float | None = None
+    """After this long, enough samples for a map will do. The result is then provisional."""
 
 
 @dataclass(frozen=True, eq=False)
