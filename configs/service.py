@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
+from ..core.compute.device import Device
 from ..core.errors import InputError
 from ..core.strain.detectors import DETECTOR_NAMES
 
@@ -291,7 +292,7 @@ class DaemonSettings:
     out: Path = Path("out")
     state: Path | None = None
     """Outbox, event records and background. None means ``<out>/.state``."""
-    device: Literal["cpu", "cuda", "auto"] = "cpu"
+    device: Device = "cpu"
     """Of inference: the network, the waveform and the likelihood."""
     scan_threads: int = 1
     inference_threads: int = 1

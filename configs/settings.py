@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from ..core.compute.device import Device
 from ..core.conditioning import ConditioningSettings
 from ..core.errors import InputError
 from ..core.inference.result import InferenceSettings
@@ -54,8 +55,13 @@ class Settings:
     """Narrows every class. One that lies outside it is left out."""
     calibration: dict[str, Path] | Literal["none"] = field(default_factory=dict)
     """Detector -> an LVK envelope. The others have the sizes that ``inference`` gives."""
+    device: Device | None = None
+    """Of every process. None leaves ``scan.device`` and ``daemon.device`` to say for themselves."""
 
     def __post_init__(self) -> None:
+        if self.device is not None:
+            object.__setattr__(self, "scan", replace(self.scan, device=self.device))
+            object.__setattr__(self, "daemon", replace(self.daemon, device=self.device))
         require_detectors("psd", self.psd)
         require_detectors("asd", self.asd)
         for detector in sorted(self.psd.keys() & self.asd.keys()):

@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ..core.compute.device import confine_to
 from ..core.errors import InputError
 
 if TYPE_CHECKING:
@@ -55,8 +56,22 @@ def add_settings_options(parser: argparse.ArgumentParser) -> None:
         )
 
 
+def add_device_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--device", choices=["cpu", "cuda", "auto"], help="of every process; default: as configured"
+    )
+
+
+def on_device(settings: Settings, arguments: argparse.Namespace) -> Settings:
+    """With ``--device`` applied. If nothing is to run on a GPU, this process can then see none."""
+    settings = replace(settings, device=getattr(arguments, "device", None) or settings.device)
+    confine_to(settings.scan.device, settings.daemon.device)
+    return settings
+
+
 def add_source_options(parser: argparse.ArgumentParser) -> None:
-    """Add ``--source-class`` and ``--calibration``."""
+    """Add ``--source-class``, ``--calibration`` and ``--device``."""
+    add_device_option(parser)
     parser.add_argument(
         "--source-class",
         nargs="+",
@@ -118,7 +133,7 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
     """The configuration, with spectra on the command line in place of those it names."""
     from ..configs import load_settings
 
-    settings = load_settings(arguments.config)
+    settings = on_device(load_settings(arguments.config), arguments)
     psd, asd = _paths("--psd", arguments.psd), _paths("--asd", arguments.asd)
     return replace(
         settings,

@@ -9,7 +9,7 @@ from typing import Any
 from ...configs import Settings
 
 _NODES_OWN = {
-    *("broker", "daemon", "roles", "monitor", "outside", "followup", "scan.device"),
+    *("broker", "daemon", "roles", "monitor", "outside", "followup", "device", "scan.device"),
     *("source.wire", "source.folder", "source.flight_url", "source.flight_token_file"),
     *("source.late_timeout_s", "source.refill_s", "source.max_lag_s"),
 }

@@ -1,23 +1,27 @@
 """What every role has: settings, a watch, resources to release, and a way to be stopped."""
 
+import gc
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Self
+
+import structlog
 
 from ...configs import Settings
 from ...core.scan import Scanner
 from ...core.strain.spectrum import Spectrum
 from ..alerts.publisher import OnUpdate
-from ..files.envelopes import envelopes_from
 from ..ingest.scanning import ShareScan
 from ..monitor.watch import Watch
-from ..workers.jobs import Setup
+from ..storage.memory import lasting_objects
 from ..workers.local import LocalWorker
 from ..workers.process import COMMAND, WorkerProcess
+from ..workers.spare import setup_for
 
+log = structlog.get_logger()
 IDLE_S = 0.05
 
 
@@ -37,7 +41,7 @@ class Options:
     make_scanner: Callable[[Settings], ShareScan] = _make_scanner
     worker_command: Sequence[str] = COMMAND
     spare_worker: WorkerProcess | None = None
-    """Started earlier, so that it has loaded its libraries while this process loaded its own."""
+    """Started earlier, by `spare_worker`."""
     input_warnings: tuple[str, ...] = ()
     """Lines about the strain's origin, for the warnings of every update."""
 
@@ -54,7 +58,10 @@ class Node(ABC):
         self._resources = ExitStack()
 
     def __enter__(self) -> Self:
-        with ExitStack() as stack:
+        settings = self._settings
+        log.info("devices", scan=settings.scan.device, inference=settings.daemon.device)
+        with ExitStack() as stack, lasting_objects():
+            stack.callback(gc.unfreeze)
             self._start(stack)
             self._resources = stack.pop_all()
         return self
@@ -74,16 +81,9 @@ class Node(ABC):
 
 
 def local_worker(settings: Settings, options: Options, wake: threading.Event) -> LocalWorker:
-    daemon, n_detectors = settings.daemon, len(settings.source.detectors)
+    daemon = settings.daemon
     return LocalWorker(
-        Setup(
-            settings.classes,
-            settings.inference,
-            daemon.device,
-            n_detectors,
-            asdict(settings.scan),
-            envelopes_from(settings),
-        ),
+        setup_for(settings),
         daemon.inference_threads,
         None if options.lossless else daemon.worker_timeout_s,
         wake,

@@ -1,7 +1,10 @@
 """Keeping a process that runs for months from growing."""
 
 import ctypes
+import gc
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -20,6 +23,20 @@ def release_freed_memory() -> None:
     """Hand back to the system what glibc's allocator keeps in the holes between live arrays."""
     if trim := getattr(_c_library(), "malloc_trim", None):
         trim(0)
+
+
+@contextmanager
+def lasting_objects() -> Iterator[None]:
+    """For start-up, which makes millions of objects that all stay in use.
+
+    The garbage collector never looks at them: each full pass would halt every thread for 0.2 s.
+    """
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def spilled(snapshot: Snapshot, folder: Path) -> Snapshot:

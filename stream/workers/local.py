@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import structlog
 
 from ...core.errors import InputError
+from ..storage.packing import pack
 from .jobs import Answer, Job, Setup, receive, send
 from .process import WorkerProcess
 
@@ -19,6 +20,10 @@ _MAX_FAILED_JOBS = 2
 """In a row. An error on a GPU spoils all later work of its process."""
 _MAX_FAILED_STARTS = 3
 """In a row, for a caller with no time-out, which would otherwise wait for ever."""
+
+
+def _suits(spare: WorkerProcess, recipe: tuple[Sequence[str], int], setup: Setup) -> bool:
+    return spare.recipe == recipe and (spare.setup is None or pack(spare.setup) == pack(setup))
 
 
 class LocalWorker:
@@ -35,7 +40,7 @@ class LocalWorker:
     ) -> None:
         self._setup, self._timeout_s, self._wake = setup, timeout_s, wake
         self._recipe = (tuple(command), threads)
-        if spare is not None and spare.recipe != self._recipe:
+        if spare is not None and not _suits(spare, self._recipe, setup):
             spare.close()
         self._jobs: queue.Queue[Job] = queue.Queue()
         self._answers: queue.Queue[Answer] = queue.Queue()
@@ -104,10 +109,11 @@ class LocalWorker:
         link, process = self._process.link, self._process.child
         try:
             link.settimeout(_START_TIMEOUT_S)
-            send(link, self._setup)
+            if self._process.setup is None:
+                send(link, self._setup)
             if (complaint := receive(link)) is not None:
                 raise InputError(complaint)
-            log.info("inference worker ready", pid=process.pid)
+            log.info("inference worker ready", pid=process.pid, device=self._setup.device)
             link.settimeout(self._timeout_s)
             self._started, self._failed_starts, self._failed_jobs = True, 0, 0
             self._ready.set()

@@ -16,6 +16,8 @@ class WorkerProcess:
 
     def __init__(self, command: Sequence[str] = COMMAND, threads: int = 1) -> None:
         self.recipe = (tuple(command), threads)
+        self.setup: object = None
+        """What it has been told to load, if anything."""
         self.link, theirs = socket.socketpair()
         with theirs:
             # In a session of its own, so that Ctrl-C reaches the daemon alone.

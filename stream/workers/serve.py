@@ -1,7 +1,6 @@
 """The worker process: load the engine, compile it, answer jobs until the daemon goes."""
 
 import contextlib
-import gc
 import socket
 import sys
 import traceback
@@ -11,12 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from ...core.compute.device import confine_to
 from ...core.errors import InputError, NoUsableData
-from ...core.inference.result import InferenceSettings
-from ...core.sources.classes import BNS
-from ...core.strain.calibration import Envelope
-from ...core.strain.detectors import DETECTOR_NAMES
 from ...core.strain.snapshot import Snapshot, Whitening
+from ..storage.memory import lasting_objects
 from .jobs import Answer, Job, Setup, receive, send
 
 
@@ -40,8 +37,10 @@ def serve(load: Callable[[Setup], Any] = load_engine, find: Any = locate) -> Non
     """The last argument of the process is the descriptor of its socket."""
     with socket.socket(fileno=int(sys.argv[-1])) as link, contextlib.suppress(ConnectionError):
         setup = receive(link)
+        confine_to(setup.device)
         try:
-            engine = load(setup)
+            with lasting_objects():
+                engine = load(setup)
         except InputError as error:
             return send(link, str(error))
         send(link, None)
@@ -74,18 +73,5 @@ def _with_known_filters(snapshot: Snapshot, filters: dict[str, Whitening]) -> Sn
     return replace(snapshot, strains=tuple(strains))
 
 
-def _head_start() -> None:
-    """The commonest class's kernels load while the daemon is still starting."""
-    gc.disable()  # loading makes millions of objects, and all stay in use
-    from ...core.compute.jax_setup import jax
-
-    if jax.default_backend() == "cpu":
-        envelopes = dict.fromkeys(DETECTOR_NAMES, Envelope.flat(0.05, 0.05))
-        load_engine(Setup((BNS,), InferenceSettings(), "cpu", 3, {}, envelopes))
-    gc.freeze()
-    gc.enable()
-
-
 if __name__ == "__main__":
-    _head_start()
     serve()

@@ -1,3 +1,5 @@
+import argparse
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 import chirpwatch.configs
 from chirpwatch.configs import Settings, load_settings
 from chirpwatch.core.errors import InputError
+from chirpwatch.tools.options import on_device
 
 TEXT = """# a comment
 format_version = 1
@@ -138,3 +141,36 @@ def test_reading_a_configuration_loads_neither_jax_nor_torch():
     code = "import sys, chirpwatch.configs as c; c.load_settings('cosmic-explorer').classes; "
     code += "sys.exit(bool({'jax', 'torch'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("text", "devices"),
+    [
+        ("", ("cpu", "cpu")),
+        ('device = "cuda"', ("cuda", "cuda")),
+        ('device = "auto"\nscan.device = "auto"', ("auto", "auto")),
+        ('daemon.device = "cuda"', ("cpu", "cuda")),
+    ],
+)
+def test_one_device_governs_every_section(path, text, devices):
+    path.write_text(text)
+    settings = load_settings(path)
+    assert (settings.scan.device, settings.daemon.device) == devices
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [('device = "cpu"\nscan.device = "cuda"', "contradicts"), ('device = "gpu"', ": device: ")],
+)
+def test_a_bad_device_is_named(path, text, cause):
+    path.write_text(text)
+    with pytest.raises(InputError, match=cause):
+        load_settings(path)
+
+
+@pytest.mark.parametrize(("flag", "hidden"), [(None, False), ("auto", False), ("cpu", True)])
+def test_gpus_are_hidden_only_if_nothing_is_to_use_them(path, monkeypatch, flag, hidden):
+    monkeypatch.setattr(os, "environ", {})
+    path.write_text('daemon.device = "cuda"')
+    on_device(load_settings(path), argparse.Namespace(device=flag))
+    assert os.environ == ({"CUDA_VISIBLE_DEVICES": "", "JAX_PLATFORMS": "cpu"} if hidden else {})

@@ -4,12 +4,15 @@ import argparse
 import json
 import re
 import shutil
-from contextlib import closing
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ...core.errors import InputError
 from ...stream.workers.process import WorkerProcess
-from ..options import add_stream_options
+from ..options import add_device_option, add_stream_options, on_device
+
+if TYPE_CHECKING:
+    from ...configs import Settings
 
 _MARKER = "injection.json"
 _DETECTORS = ("H1", "L1", "V1")
@@ -48,22 +51,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--seed", type=int, default=0, metavar="N", help="of the noise")
     add("--config", metavar="FILE", help="a TOML file, or the name of a preset")
+    add_device_option(parser)
     add_stream_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    with closing(WorkerProcess()) as worker:
-        _demo(arguments, worker)
-
-
-def _demo(arguments: argparse.Namespace, worker: WorkerProcess) -> None:
     from ...configs import load_settings
+    from ...stream.workers.spare import spare_worker
+
+    settings = on_device(load_settings(arguments.config), arguments)
+    with spare_worker(settings) as worker:
+        _demo(arguments, settings, worker)
+
+
+def _demo(arguments: argparse.Namespace, settings: "Settings", worker: WorkerProcess) -> None:
     from ...core.simulation import MockStream, noise_curve
     from ...stream.offline.replay import Recording
     from ...stream.storage.results import json_bytes, prepare_output
     from ..display import show_replay, with_stream_options
 
-    settings = with_stream_options(load_settings(arguments.config), arguments)
+    settings = with_stream_options(settings, arguments)
     spectra = {name: noise_curve("O4", name) for name in _DETECTORS}
     start_gps = int(INJECTION["geocent_time"]) - _BEFORE_S
     stream = MockStream(

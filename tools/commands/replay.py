@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -23,6 +22,7 @@ from ..options import (
 )
 
 if TYPE_CHECKING:
+    from ...configs import Settings
     from ...stream.files import Archive
 
 
@@ -47,18 +47,20 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("give strain files, --event NAME, or both --start and --end")
     if arguments.channel and not arguments.files:
         raise InputError("--channel is for files: strain from GWOSC has one channel")
-    with closing(WorkerProcess()) as worker:
-        _replay(arguments, worker)
+    settings = with_source_options(settings_from(arguments), arguments)
+    from ...stream.workers.spare import spare_worker
+
+    with spare_worker(settings) as worker:
+        _replay(arguments, settings, worker)
 
 
-def _replay(arguments: argparse.Namespace, worker: WorkerProcess) -> None:
+def _replay(arguments: argparse.Namespace, settings: Settings, worker: WorkerProcess) -> None:
+    spectra = spectra_from(settings)
     from ...stream.offline.replay import Recording, require_no_results
     from ...stream.offline.reports import input_warnings
     from ..display import show_replay, with_stream_options
 
-    settings = with_stream_options(settings_from(arguments), arguments)
-    settings = with_source_options(settings, arguments)
-    spectra = spectra_from(settings)
+    settings = with_stream_options(settings, arguments)
     require_no_results(arguments.out)
     detectors, archive = _open(arguments)
     warnings = input_warnings(archive, spectra)

@@ -2,16 +2,18 @@
 
 import argparse
 import signal
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 from ...core.errors import InputError
 from ...stream.workers.process import WorkerProcess
+from ..options import add_device_option, on_device, spectra_from
 
 if TYPE_CHECKING:
     from ...configs import Settings
+    from ...core.strain.spectrum import Spectrum
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,18 +24,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--role", choices=["all", "coordinator", "scanner", "worker"], help="in place of roles.role"
     )
+    add_device_option(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     signal.signal(signal.SIGTERM, _leave)
-    with closing(WorkerProcess()) as worker:
-        _serve(arguments, worker)
+    settings = daemon_settings(arguments)
+    from ...stream.workers.spare import spare_worker
+
+    has_worker = settings.roles.role in ("all", "worker")
+    with spare_worker(settings) if has_worker else nullcontext() as worker:
+        _serve(settings, spectra_from(settings), worker)
 
 
 def daemon_settings(arguments: argparse.Namespace) -> "Settings":
     from ...configs import load_settings
 
-    settings = load_settings(arguments.config)
+    settings = on_device(load_settings(arguments.config), arguments)
     broker = replace(settings.broker, address=arguments.broker or settings.broker.address)
     role = arguments.role or settings.roles.role
     if role != "all" and broker.address is None:
@@ -46,7 +53,9 @@ def daemon_settings(arguments: argparse.Namespace) -> "Settings":
     )
 
 
-def _serve(arguments: argparse.Namespace, worker: WorkerProcess) -> None:
+def _serve(
+    settings: "Settings", spectra: "dict[str, Spectrum]", worker: WorkerProcess | None
+) -> None:
     from ...stream.daemon import Daemon
     from ...stream.kafka.embedded import named_or_embedded
     from ...stream.monitor.logs import configure_logging
@@ -55,18 +64,12 @@ def _serve(arguments: argparse.Namespace, worker: WorkerProcess) -> None:
     from ...stream.roles.scanner import ScannerNode
     from ...stream.roles.worker import WorkerNode
     from ...stream.workers.threads import limit_threads
-    from ..options import spectra_from
 
-    settings = daemon_settings(arguments)
-    role = settings.roles.role
-    if role in ("coordinator", "scanner"):
-        worker.close()
-    spectra = spectra_from(settings)
     configure_logging(settings.daemon.log_format)
     limit_threads(settings.daemon.scan_threads)
     with ExitStack() as stack:
         settings = replace(settings, broker=stack.enter_context(named_or_embedded(settings.broker)))
-        kind = {"scanner": ScannerNode, "worker": WorkerNode}.get(role, Daemon)
+        kind = {"scanner": ScannerNode, "worker": WorkerNode}.get(settings.roles.role, Daemon)
         daemon = kind(settings, spectra, Options(spare_worker=worker))
         stack.enter_context(serving(daemon.watch, settings.monitor))
         stack.enter_context(daemon)
