@@ -1,6 +1,5 @@
 """The streaming scan: each stride's peaks, given false-alarm rates and cleared of duplicates."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, partial
@@ -62,9 +61,15 @@ class Scanner:
 
         At the first call, or after strides were skipped, only the last ``look_back_s`` count.
         """
-        triggers: list[Trigger] = []
+        return [each for stage in self.stages(snapshot, look_back_s) for each in stage]
+
+    def stages(self, snapshot: Snapshot, look_back_s: int = 16) -> Iterator[list[Trigger]]:
+        """`process` in pieces, each computed when it is asked for. Most are empty.
+
+        A dense class's early cutoffs come first. Take all the pieces before any other call.
+        """
         if snapshot.end_ns <= self._now_ns or not snapshot.strains:
-            return triggers
+            return
         self.loudest_snr = {}
         start_ns = max(self._now_ns, _first_valid_ns(snapshot, look_back_s))
         for now_ns in reversed(range(snapshot.end_ns, start_ns, -NS_PER_S)):
@@ -74,8 +79,7 @@ class Scanner:
             self._vetoes.advance(now_ns)
             for lane in self._lanes:
                 if now_ns // NS_PER_S % lane.segmenter.unit_s == 0:
-                    triggers += self._stride(lane, snapshot, span_s)
-        return triggers
+                    yield from self._stride(lane, snapshot, span_s)
 
     def settle(self, guess: Guess, confirmed: bool) -> None:
         """Say whether a chirp was a real merger, of whatever kind, or noise.
@@ -112,7 +116,7 @@ class Scanner:
         self._slides.backgrounds.update(backgrounds)
         self._slides.holds = holds
 
-    def _stride(self, lane: Lane, snapshot: Snapshot, span_s: float) -> Iterator[Trigger]:
+    def _stride(self, lane: Lane, snapshot: Snapshot, span_s: float) -> Iterator[list[Trigger]]:
         unit_s = lane.segmenter.unit_s
 
         @cache
@@ -124,14 +128,24 @@ class Scanner:
         def ahead(search: MatchedFilter, strides: int) -> list[RankedPeak]:
             return search.run(segment(strides))
 
-        for _, group in itertools.groupby(lane.searches, lambda each: each.cutoff_hz):
-            searches = list(group)
-            run = partial(self._run, segment(0), span_s if unit_s == 1 else 1.0)
-            found = [each for search in searches for each in run(search)]
+        run = partial(self._run, segment(0), span_s if unit_s == 1 else 1.0)
+        waiting = list(lane.searches)
+        for first in sorted(waiting, key=lambda each: each.plan.sparse):
+            if first not in waiting:
+                continue
+            waiting.remove(first)
+            found = run(first)
+            # What one class finds is weighed against the others at the same cutoff.
+            searches = [each for each in lane.searches if each.cutoff_hz == first.cutoff_hz]
+            for rival in (each for each in searches if found and each in waiting):
+                waiting.remove(rival)
+                found += run(rival)
+            triggers = []
             for each in self._in_order(found):
                 if not self._is_vetoed(each, searches, ahead):
                     self._report(each)
-                    yield each.trigger
+                    triggers.append(each.trigger)
+            yield triggers
 
     def _run(self, segment: Segment, span_s: float, search: MatchedFilter) -> list[_Found]:
         """Adds the stride's time slides, and gives the peaks that are rare enough to report."""
