@@ -205,7 +205,7 @@ class FollowSettings:
     min_log_bayes_factor: float = 5.0
     significant_far_hz: float = 1 / (30 * SECONDS_PER_DAY)
     low_significance_far_hz: float = 2 / SECONDS_PER_DAY
-    cutoffs_before_merger_s: tuple[float, ...] = (7.0, 5.0, 2.9)
+    cutoffs_before_merger_s: tuple[float, ...] = (7.0, 5.0, 2.9, 1.9, 1.0, 0.5)
     """Besides the scan's. Each is met by the first data that come this close to the merger."""
     retraction_sigma: float = 3.5
     """By how much the SNR must fall short of its forecast for a retraction."""
@@ -299,6 +299,8 @@ class DaemonSettings:
     time_budget_s: float = 2.0
     """Live only: an early warning's inference stops drawing after this long."""
     final_time_budget_s: float = 10.0
+    final_hurry_after_s: float = 1.8
+    """Live only: this long after the merger, the final alert makes do with fewer samples."""
     worker_timeout_s: float = 60.0
     """Live only: a worker that has not answered by then is replaced."""
     log_format: Literal["text", "json"] = "text"
@@ -306,7 +308,7 @@ class DaemonSettings:
     def __post_init__(self) -> None:
         require_positive("daemon", self, "scan_threads", "inference_threads")
         require_positive("daemon", self, "time_budget_s", "final_time_budget_s")
-        require_positive("daemon", self, "worker_timeout_s")
+        require_positive("daemon", self, "worker_timeout_s", "final_hurry_after_s")
 
     @property
     def state_folder(self) -> Path:

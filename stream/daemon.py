@@ -16,7 +16,7 @@ import structlog
 from ..configs import Settings
 from ..core.units import NS_PER_S
 from .alerts.publisher import Publisher
-from .events.candidate import Counterpart, Update
+from .events.candidate import Counterpart, Tick, Update
 from .events.follower import Follower
 from .events.roster import KEPT_EVENTS, Shelf
 from .events.tracker import Tracker
@@ -141,28 +141,37 @@ class Daemon(Node):
 
     def _advance(self, step: Step) -> None:
         follower, live = self._follower, not self._options.lossless
+        since_ns = self._step.end_ns if self._step else step.end_ns
         # A replay at full speed sends ahead, and the wait that this causes is no live latency.
         self._step = step = step if live else step._replace(arrived_s=time.monotonic())
         self._scanning.buffer(step)
         self.watch.lagging(lag_s := self._intake.lag_s)
         follower.note_newest(step.end_ns / NS_PER_S + lag_s)
-        # Live, a warning that is due goes to the worker first and the scan runs beside it.
-        urgent = live and self._workers.idle and follower.tracker.wants_warning(step.end_ns)
+        # Live, an update that is due goes to the worker first and the scan runs beside it.
+        urgent = live and follower.wants_data(step.end_ns)
         is_stride = step.end_ns % NS_PER_S == 0
-        if not (urgent or is_stride) or (tick := self._scanning.tick(step)) is None:
+        # The scan rates a known candidate's full signal at once, not when the second ends.
+        scans_here = self._settings.roles.role == "all"
+        merged = live and scans_here and follower.tracker.sees_merger(since_ns, step.end_ns)
+        if not (urgent or is_stride or merged) or (tick := self._scanning.tick(step)) is None:
             return
         if urgent:
             follower.add(tick)
-        if not is_stride:
-            return
-        if self._bursts is not None:
+        if is_stride or merged:
+            self._scan(tick, lag_s)
+        if is_stride and self._bursts is not None:
             self._bursts.observe(tick.snapshot)
-        if lag_s > 0 and self._scanning.was_scanned_before_restart(step.end_ns):
+
+    def _scan(self, tick: Tick, lag_s: float) -> None:
+        follower = self._follower
+        if lag_s > 0 and self._scanning.was_scanned_before_restart(tick.snapshot.end_ns):
             follower.add(replace(tick, triggers=()))
-        elif live and lag_s > self._settings.source.max_lag_s:
+        elif self._options.lossless:
+            follower.add(self._scanning.scan(tick))
+        elif lag_s > self._settings.source.max_lag_s:
             follower.add(self._scanning.skip(tick, lag_s))
         else:
-            follower.add(self._scanning.scan(tick))
+            follower.add_while_scanning(tick, self._scanning.stages(tick))
 
     def _owes_nothing(self) -> bool:
         tracker = self._follower.tracker

@@ -28,4 +28,7 @@ def torch_device(choice: str, setting: str) -> str:
     has_cuda = choice != "cpu" and torch.cuda.is_available()
     if choice == "cuda" and not has_cuda:
         raise InputError(f"{setting}: cuda was asked for, but torch finds no CUDA device")
+    if has_cuda:  # TF32 keeps three digits
+        torch.set_float32_matmul_precision("highest")
+        torch.backends.cudnn.allow_tf32 = False
     return "cuda" if has_cuda else "cpu"

@@ -11,7 +11,6 @@ Gaussian prior. This is Bilby's ``CubicSpline``, and the nodes have its names.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from ..errors import InputError
 from ..units import Array
@@ -62,5 +61,7 @@ def gain_at(nodes: Array, frequencies_hz: Array) -> Array:
 
 
 def _spline(values: Array, frequencies_hz: Array) -> Array:
+    from scipy.interpolate import CubicSpline  # slow to load, and only inference needs it
+
     knots = np.linspace(np.log(NODES_HZ[0]), np.log(NODES_HZ[-1]), len(values))
     return CubicSpline(knots, values)(np.log(np.clip(frequencies_hz, *NODES_HZ[[0, -1]])))

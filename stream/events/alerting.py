@@ -19,12 +19,29 @@ from .verdict import Verdict, is_convincing, judge
 log = structlog.get_logger()
 _OUTSIDE_MASS_ERROR = 0.02
 """Relative: how far another search's template is taken to lie from the true chirp mass."""
+_HURRY_SHARE = 0.1
+"""Of the time left, which a warning may spend on more samples than its map needs. A choice."""
+_LOUDER = 1.0
+"""In SNR. A posterior that falls this far short of a template has missed the peak."""
 
 
 class Alerting(Task):
     def __init__(self, context: Context, followed: Followed, tick: Tick, aims_final: bool) -> None:
         super().__init__(context, followed, tick)
-        self.aims_final = aims_final
+        self.aims_final, self.significance = aims_final, self.significance_now()
+        self._began_with = self.candidate.loudest
+        self._louder: Fit | None = None
+
+    @property
+    def needs_whole_scan(self) -> bool:
+        """A first alert, and a final one, wait for what every bank finds in the same data."""
+        return self.aims_final or self.candidate.event_id is None
+
+    def note_scan(self) -> None:
+        """The scan has found more in this very tick, since the job began."""
+        self.significance = self.significance_now()
+        if self.needs_whole_scan and self.candidate.loudest is not self._began_with:
+            self._louder = self.candidate.loudest
 
     @classmethod
     def due(cls, context: Context, followed: Followed, warnings_from_gps: float) -> Self | None:
@@ -39,9 +56,17 @@ class Alerting(Task):
 
     def job(self, name: str) -> Job:
         daemon, outside = self.settings.daemon, self.candidate.outside
-        budget_s = daemon.final_time_budget_s if self.aims_final else daemon.time_budget_s
+        left_s = self.candidate.merger_time_gps - self.tick.snapshot.end_gps
+        if self.aims_final:
+            budget_s, hurry_s = daemon.final_time_budget_s, daemon.final_hurry_after_s + left_s
+        else:  # a warning that outlasted the merger would only hold up the final alert
+            budget_s, hurry_s = min(daemon.time_budget_s, left_s), _HURRY_SHARE * left_s
         earlier = self.candidate.reference
-        request = replace(self.request(budget_s), heard_to_hz=earlier.top_hz if earlier else None)
+        request = replace(
+            self.request(budget_s),
+            heard_to_hz=earlier.top_hz if earlier else None,
+            hurry_after_s=None if self.context.lossless else max(hurry_s, 0.0),
+        )
         window = _window_around(outside) if outside and not request.guesses else None
         return Job(name, self.tick.snapshot, request, window)
 
@@ -50,6 +75,8 @@ class Alerting(Task):
 
     def conclude(self, posterior: Posterior) -> News | None:
         candidate = self.candidate
+        if self._louder and self._louder.snr > posterior.snr + _LOUDER:
+            return log.info("again, from a louder trigger", snr=self._louder.snr, had=posterior.snr)
         retries.note_answer(candidate, self.aims_final)
         past_merger = posterior.data_end_gps >= posterior.merger_time_gps
         no_more = self.tick.last or retries.is_exhausted(candidate)
@@ -75,6 +102,7 @@ class Alerting(Task):
         candidate.inferred, candidate.merger_time_gps = fit, posterior.merger_time_gps
         candidate.log_bayes_factor = posterior.log_bayes_factor
         self.followed.analysed, self.followed.posterior = self.tick, posterior
+        self.followed.significance = self.significance
         self.followed.awaits_completion = is_final and posterior.is_provisional
         if candidate.reference is None or posterior.snr > candidate.reference.snr:
             candidate.reference = measured

@@ -16,7 +16,7 @@ _BUDGETS = 3
 class Completing(Task):
     @classmethod
     def due(cls, context: Context, followed: Followed, warnings_from_gps: float) -> Self | None:
-        """It waits while another merger is near, since a worker cannot be interrupted."""
+        """It waits while another merger is near, whose alerts would only interrupt it."""
         if not followed.awaits_completion or followed.analysed is None:
             return None
         newest = context.roster.tick
@@ -29,7 +29,7 @@ class Completing(Task):
 
     def job(self, name: str) -> Job:
         request = replace(self.request(_budget_s(self.context)), all_classes=True)
-        return Job(name, self.tick.snapshot, request)
+        return Job(name, self.tick.snapshot, request, can_wait=True)
 
     def fail(self, answer: Answer) -> None:
         """The final alert stands, and says which classes it lacks."""

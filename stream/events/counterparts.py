@@ -44,7 +44,7 @@ class CounterpartTest(Task):
         if (free := self.followed.posterior) is not None:  # like must be compared with like
             in_all = not free.pending_classes
             request = replace(request, all_classes=in_all, without=free.disagreeing)
-        return Job(name, self.tick.snapshot, request)
+        return Job(name, self.tick.snapshot, request, can_wait=True)
 
     def fail(self, answer: Answer) -> None:
         self.followed.counterpart_failures += 1

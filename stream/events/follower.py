@@ -1,15 +1,18 @@
 """Moves ticks, jobs and updates between the tracker, the workers and the publisher.
 
-Live, every tick is observed at once and a free worker gets the newest data. Lossless, a tick is
-observed only when all jobs of the one before are answered, as if inference took no time; the
-scan runs on meanwhile, until the waiting ticks hold ``_LOOKAHEAD_S`` of strain.
+Live, every tick is observed at once and a free worker gets the newest data. A job that can wait
+gives way to an alert. Lossless, a tick is observed only when all jobs of the one before are
+answered, as if inference took no time; the scan runs on meanwhile, until the waiting ticks hold
+``_LOOKAHEAD_S`` of strain.
 """
 
+import statistics
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
+from ...core.scan import Trigger
 from ..workers.jobs import Answer, Workers
 from .candidate import Tick, Update
 from .tracker import Tracker
@@ -35,7 +38,7 @@ class Follower:
         """Each with the ``time.monotonic`` at which it began to wait."""
         self._begun_s: dict[str, float] = {}
         self._warning_s: deque[float] = deque(maxlen=3)
-        self._caught_up = True
+        self._caught_up, self._scanning_ns = True, 0
         self._newest_gps = self._newest_s = 0.0
 
     @property
@@ -54,14 +57,37 @@ class Follower:
         self._ticks.append((tick, time.monotonic()))
         self.pump()
 
+    def wants_data(self, end_ns: int) -> bool:
+        """Live: whether a worker would begin on a snapshot at once."""
+        has_worker = self._workers.idle or self.tracker.has_job_that_can_wait
+        return has_worker and self.tracker.wants_data(end_ns)
+
+    def add_while_scanning(self, tick: Tick, stages: Iterable[list[Trigger]]) -> None:
+        """Live: triggers are acted on, and answers published, between the pieces of a scan."""
+        self._scanning_ns = tick.snapshot.end_ns
+        for triggers in stages:
+            if triggers:
+                self._ticks.append((replace(tick, triggers=tuple(triggers)), time.monotonic()))
+            self.pump()
+        self._scanning_ns = 0
+        self.add(replace(tick, triggers=()))
+
     def pump(self) -> None:
-        self.collect()
-        if not self._lossless:
-            while self._ticks:
-                self.tracker.observe(self._ticks.popleft()[0])
-            while self._dispatch():
-                pass
-        while self._lossless and not self.tracker.jobs_in_flight:
+        if self._lossless:
+            self.collect()
+            self._pump_in_step()
+            return
+        while self._ticks:
+            self.tracker.observe(self._ticks.popleft()[0])
+        if not self.tracker.awaits_scan(self._scanning_ns):
+            self.collect()
+        while self._dispatch():
+            pass
+        if self.tracker.has_job_that_can_wait and self.tracker.has_alert_due(self._in_time_gps()):
+            self._workers.interrupt()
+
+    def _pump_in_step(self) -> None:
+        while not self.tracker.jobs_in_flight:
             if self._dispatch() or not self._caught_up or not self._ticks:
                 break
             # Live it would not have waited in line, so that is no part of its latency.
@@ -79,16 +105,19 @@ class Follower:
                 self._publish(update)
                 if update.alert_type == "EARLYWARNING":
                     self._warning_s.append(took_s)
+                elif update.alert_type != "UPDATE":  # the next event may be quicker
+                    self._warning_s.clear()
 
     def _dispatch(self) -> bool:
         self._caught_up = self._workers.idle
-        # A warning that would come out after the merger only delays the full signal's alert.
-        expected_s = min([*self._warning_s, _SLOWEST_WARNING_S]) if self._warning_s else 0.0
-        in_time_gps = self._newest_gps + min(time.monotonic() - self._newest_s, 1.0) + expected_s
-        job = (
-            self.tracker.next_job(0 if self._lossless else in_time_gps) if self._caught_up else None
-        )
-        if job is not None:
-            self._begun_s[job.name] = time.monotonic()
-            self._workers.submit(job)
-        return job is not None
+        from_gps = 0 if self._lossless else self._in_time_gps()
+        if not self._caught_up or (job := self.tracker.next_job(from_gps)) is None:
+            return False
+        self._begun_s[job.name] = time.monotonic()
+        self._workers.submit(job)
+        return True
+
+    def _in_time_gps(self) -> float:
+        """A warning that would come out after the merger only delays the full signal's alert."""
+        expected_s = min(statistics.median(self._warning_s or [0.0]), _SLOWEST_WARNING_S)
+        return self._newest_gps + min(time.monotonic() - self._newest_s, 1.0) + expected_s

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from ...core.inference.result import Posterior
 from ...core.sources.parameters import Guess
 from ...core.strain.snapshot import Snapshot
+from ..storage.results import Significance
 from .candidate import Candidate, Counterpart, OutsideTrigger, Settlement, Tick
 
 KEPT_EVENTS = 16
@@ -32,7 +33,8 @@ class Followed:
     """The newest data worth analysing. A worker that was busy therefore skips to them."""
     analysed: Tick | None = None
     posterior: Posterior | None = None
-    """These two are of its last update with the sky free."""
+    significance: Significance | None = None
+    """These three are of its last update with the sky free."""
     templates: list[Guess] = field(default_factory=list)
     """Its fits of which the scan has yet to hear the outcome."""
     confirmed: bool | None = None

@@ -53,9 +53,23 @@ def warning_due(candidate: Candidate, end_ns: int, settings: Settings) -> bool:
     )
 
 
+def is_due_unscanned(candidate: Candidate, end_ns: int, settings: Settings) -> bool:
+    """Whether data up to ``end_ns`` call for an event's next update, whatever the scan finds."""
+    if candidate.stage != "following" or end_ns <= candidate.analysed_ns:
+        return False
+    left_s = candidate.merger_time_gps - end_ns / NS_PER_S
+    is_early = left_s > _CLOSEST_WARNING_S and warning_due(candidate, end_ns, settings)
+    return is_early or -left_s >= _PAST_MERGER_S
+
+
+def ends_between(candidate: Candidate, since_ns: int, end_ns: int) -> bool:
+    """Whether the later data are the first to hold its full signal."""
+    whole_ns = (candidate.merger_time_gps + _PAST_MERGER_S) * NS_PER_S
+    return candidate.stage == "following" and since_ns < whole_ns <= end_ns
+
+
 def _has_merged(candidate: Candidate, tick: Tick, since_s: float) -> bool:
-    if tick.triggers is None:
-        return since_s >= _WAIT_FOR_TRIGGER_S
-    if tick.last or (candidate.seen_to_merge and not candidate.attempts):
+    is_scanned = tick.triggers is not None
+    if is_scanned and (tick.last or (candidate.seen_to_merge and not candidate.attempts)):
         return True
     return since_s >= (_PAST_MERGER_S if candidate.event_id else _WAIT_FOR_TRIGGER_S)

@@ -39,11 +39,14 @@ class Task(ABC):
     def __init__(self, context: Context, followed: Followed, tick: Tick) -> None:
         self.context, self.followed, self.tick = context, followed, tick
         self.candidate, self.settings = followed.candidate, context.settings
+        self.significance = followed.significance or self.significance_now()
+        """As known at ``tick``: what is learnt while the job runs comes from later data."""
+
+    def significance_now(self) -> Significance:
         far, significant = self.candidate.far, is_significant(self.candidate, self.settings)
-        self.significance = Significance(
+        return Significance(
             far.hz, significant, far.method, far.background_s, self.candidate.injected
         )
-        """As known at ``tick``: what is learnt while the job runs comes from later data."""
 
     @classmethod
     @abstractmethod

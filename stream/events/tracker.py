@@ -54,16 +54,32 @@ class Tracker:
         for trigger in sorted(tick.triggers or (), key=lambda trigger: -trigger.snr):
             if trigger.snr >= self._settings.follow.min_snr:
                 association.absorb(self._roster, trigger, tick)
+        for task in self._alerting_on(tick.snapshot.end_ns):
+            task.note_scan()
         self._roster.forget_old(tick.snapshot.end_gps)
 
-    def wants_warning(self, end_ns: int) -> bool:
-        """Whether a snapshot between two scans would be used."""
+    def wants_data(self, end_ns: int) -> bool:
+        """Whether a snapshot would be used before, or without, its scan."""
         return any(
-            each.candidate.stage == "following"
-            and not each.busy
-            and schedule.warning_due(each.candidate, end_ns, self._settings)
+            not each.busy and schedule.is_due_unscanned(each.candidate, end_ns, self._settings)
             for each in self._roster.events
         )
+
+    def sees_merger(self, since_ns: int, end_ns: int) -> bool:
+        """Whether a candidate's signal comes to its end in this span."""
+        return any(schedule.ends_between(each.candidate, since_ns, end_ns) for each in self._roster)
+
+    def awaits_scan(self, end_ns: int) -> bool:
+        """Whether a job on these data should not be concluded while they are being scanned."""
+        return any(task.needs_whole_scan for task in self._alerting_on(end_ns))
+
+    @property
+    def has_job_that_can_wait(self) -> bool:
+        return any(not isinstance(task, Alerting) for task in self._tasks.values())
+
+    def has_alert_due(self, warnings_from_gps: float) -> bool:
+        free = (each for each in self._roster if not each.busy)
+        return any(Alerting.due(self._context, each, warnings_from_gps) for each in free)
 
     def add_counterpart(self, counterpart: Counterpart) -> None:
         counterparts.enqueue(self._roster, counterpart)
@@ -85,6 +101,8 @@ class Tracker:
     def conclude(self, answer: Answer) -> Update | None:
         task = self._tasks.pop(answer.name)
         task.followed.busy = False
+        if answer.gave_way:
+            return None
         if answer.posterior is None:
             report = log.error if answer.failure else log.warning
             cause = answer.failure or answer.no_data
@@ -107,3 +125,7 @@ class Tracker:
     def take_settlements(self) -> list[Settlement]:
         """Which triggers have proved signals, and which noise, since the last call."""
         return [settlement for each in self._roster for settlement in each.take_settlements()]
+
+    def _alerting_on(self, end_ns: int) -> list[Alerting]:
+        tasks = (task for task in self._tasks.values() if isinstance(task, Alerting))
+        return [task for task in tasks if task.tick.snapshot.end_ns == end_ns]

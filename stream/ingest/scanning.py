@@ -2,8 +2,9 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from itertools import chain
 from typing import Any, Protocol
 
 import structlog
@@ -50,6 +51,11 @@ class ShareScan(Scan, Protocol):
     """One that may have neighbours in chirp mass."""
 
     def note_signal(self, trigger: Trigger) -> None: ...
+
+
+def _stages(scanner: Scan, snapshot: Snapshot) -> Iterable[list[Trigger]]:
+    """A scan that offers no ``stages`` has one."""
+    return scanner.stages(snapshot) if hasattr(scanner, "stages") else [scanner.process(snapshot)]
 
 
 class Scanning:
@@ -103,18 +109,25 @@ class Scanning:
         return Tick(snapshot, step.arrived_s, injected, warnings=warnings)
 
     def scan(self, tick: Tick) -> Tick:
+        return replace(tick, triggers=tuple(chain.from_iterable(self.stages(tick))))
+
+    def stages(self, tick: Tick) -> Iterator[list[Trigger]]:
+        """The triggers of each piece of the scan as soon as it is done, the most urgent first."""
         begun_s, self._scanned_ns = time.monotonic(), tick.snapshot.end_ns
+        found: list[Trigger] = []
         try:
-            tick = replace(tick, triggers=tuple(self._scanner.process(tick.snapshot)))
+            for triggers in _stages(self._scanner, tick.snapshot):
+                found += triggers
+                yield triggers
         except Exception:
             if self._state is None:
                 raise
             log.exception("the scan failed on one second", gps=tick.snapshot.end_gps)
             self._note_stride(failed=True)
-            return replace(tick, triggers=())
+            return
         self._note_stride(failed=False)
-        self._watch.scanned(tick, self._scanner.loudest_snr, time.monotonic() - begun_s)
-        return tick
+        scanned = replace(tick, triggers=tuple(found))
+        self._watch.scanned(scanned, self._scanner.loudest_snr, time.monotonic() - begun_s)
 
     def settle(self, settlement: Settlement) -> None:
         try:

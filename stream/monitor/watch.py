@@ -61,6 +61,8 @@ class Watch:
         self._troubles = self._troubles | {part: (trouble, needs_restart)}
 
     def answered(self, answer: Answer) -> None:
+        if answer.gave_way:
+            return
         self.metrics.worker_failures.inc(answer.failure is not None)
         self._failed_jobs = self._failed_jobs + 1 if answer.failure else 0
         failing = self._failed_jobs >= _FAILED_JOBS

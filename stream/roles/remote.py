@@ -4,6 +4,7 @@ import threading
 import time
 import uuid
 from collections import deque
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
 
@@ -21,6 +22,7 @@ from .link import Heartbeat, Link, Report
 
 _WAIT_FOR_SCANNERS_S = 0.7
 """Less than a stride, so that a dead scanner cannot make the coordinator fall behind."""
+_LOOK_UP_S = 0.02
 _SILENT_SHARE_NS = 30 * NS_PER_S
 _SILENT_WORKER_S = 4.0
 _MAX_WAITING_REPORTS = 10_000
@@ -54,18 +56,26 @@ class Remote:
 
     def process(self, snapshot: Snapshot) -> list[Trigger]:
         """The triggers from data up to the snapshot's end. Late ones come with a later snapshot."""
-        end_ns, oldest_gps = snapshot.end_ns, snapshot.start_gps
-        with self._changed:
-            self._changed.wait_for(lambda: self._all_reached(end_ns), _WAIT_FOR_SCANNERS_S)
-            heard = self._all_reached(end_ns - _SILENT_SHARE_NS)
-            due = [report for report in self._reports if report.end_ns <= end_ns]
-            for report in due:
-                self._reports.remove(report)
+        return [trigger for triggers in self.stages(snapshot) for trigger in triggers]
+
+    def stages(self, snapshot: Snapshot) -> Iterator[list[Trigger]]:
+        """The same, as each share reports them. It yields on any other news too."""
+        end_ns, give_up_at_s = snapshot.end_ns, time.monotonic() + _WAIT_FOR_SCANNERS_S
+        is_done = False
+        while not is_done:
+            with self._changed:
+                if not self._all_reached(end_ns):
+                    self._changed.wait(_LOOK_UP_S)
+                is_done = self._all_reached(end_ns) or time.monotonic() > give_up_at_s
+                heard = self._all_reached(end_ns - _SILENT_SHARE_NS)
+                due = [report for report in self._reports if report.end_ns <= end_ns]
+                for report in due:
+                    self._reports.remove(report)
+            triggers = (trigger for report in due for trigger in report.triggers)
+            yield [each for each in triggers if each.guess.merger_time_gps > snapshot.start_gps]
         self._watch.note("shares", None if heard else "part of the chirp-mass range has no scanner")
         for topic, access in dict(self._probe.access).items():
             self._watch.note(topic, access.trouble and f"cannot write to {topic}: {access.trouble}")
-        triggers = (trigger for report in due for trigger in report.triggers)
-        return [trigger for trigger in triggers if trigger.guess.merger_time_gps > oldest_gps]
 
     @property
     def loudest_snr(self) -> dict[float, float]:
@@ -103,6 +113,9 @@ class Remote:
             self._link.send(
                 self._settings.roles.topic("jobs"), replace(job, name=name), free[worker]
             )
+
+    def interrupt(self) -> None:
+        """A job on another node runs to its end. The next goes to another worker."""
 
     def answers(self) -> list[Answer]:
         living, timeout_s = self._living(), self._settings.daemon.worker_timeout_s

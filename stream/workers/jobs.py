@@ -1,5 +1,6 @@
 """What passes between the daemon and an inference worker."""
 
+import signal
 import socket
 import struct
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from ...core.strain.calibration import Envelope
 from ...core.strain.snapshot import Snapshot
 from ..storage.packing import classes_within, pack, unpack
 
+GIVE_WAY = signal.SIGUSR1
 _LENGTH = struct.Struct("<Q")
 
 
@@ -39,6 +41,8 @@ class Job:
     snapshot: Snapshot
     request: Request
     window: SearchWindow | None = None
+    can_wait: bool = False
+    """It gives way when the workers are interrupted."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,8 @@ class Answer:
     """Why the data held too little to analyse."""
     failure: str | None = None
     """How the worker failed. Another attempt may succeed."""
+    gave_way: bool = False
+    """It was interrupted, and is to be asked again."""
 
 
 class Workers(Protocol):
@@ -62,6 +68,9 @@ class Workers(Protocol):
 
     def submit(self, job: Job) -> None:
         """Never blocks. Every job gets exactly one answer."""
+
+    def interrupt(self) -> None:
+        """Ask a running job that can wait to give way. Ask again until it is answered."""
 
     def answers(self) -> list[Answer]: ...
 

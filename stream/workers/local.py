@@ -10,7 +10,7 @@ import structlog
 
 from ...core.errors import InputError
 from ..storage.packing import pack
-from .jobs import Answer, Job, Setup, receive, send
+from .jobs import GIVE_WAY, Answer, Job, Setup, receive, send
 from .process import WorkerProcess
 
 log = structlog.get_logger()
@@ -69,6 +69,10 @@ class LocalWorker:
     def submit(self, job: Job) -> None:
         self._busy = True
         self._jobs.put(job)
+
+    def interrupt(self) -> None:
+        if self.ready and self._process is not None:
+            self._process.child.send_signal(GIVE_WAY)
 
     def answers(self) -> list[Answer]:
         if self._fatal is not None:

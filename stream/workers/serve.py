@@ -1,10 +1,11 @@
 """The worker process: load the engine, compile it, answer jobs until the daemon goes."""
 
 import contextlib
+import signal
 import socket
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from ...core.compute.device import confine_to
 from ...core.errors import InputError, NoUsableData
 from ...core.strain.snapshot import Snapshot, Whitening
 from ..storage.memory import lasting_objects
-from .jobs import Answer, Job, Setup, receive, send
+from .jobs import GIVE_WAY, Answer, Job, Setup, receive, send
 
 
 def load_engine(setup: Setup) -> Any:
@@ -43,6 +44,7 @@ def serve(load: Callable[[Setup], Any] = load_engine, find: Any = locate) -> Non
                 engine = load(setup)
         except InputError as error:
             return send(link, str(error))
+        signal.signal(GIVE_WAY, signal.SIG_IGN)
         send(link, None)
         filters: dict[str, Whitening] = {}
         while True:
@@ -56,11 +58,35 @@ def _answer(job: Job, engine: Any, find: Callable[[Job], Any]) -> Answer:
         request = replace(job.request, guesses=tuple(find(job))) if job.window else job.request
         if not request.guesses:
             raise NoUsableData("no chirp was found at that time")
-        return Answer(job.name, engine.infer(job.snapshot, request))
+        with _interruptible() if job.can_wait else contextlib.nullcontext():
+            return Answer(job.name, engine.infer(job.snapshot, request))
+    except _GiveWay:
+        return Answer(job.name, gave_way=True)
     except NoUsableData as error:
         return Answer(job.name, no_data=str(error))
     except Exception:  # the daemon logs it, and the next job may be fine
         return Answer(job.name, failure=traceback.format_exc())
+
+
+class _GiveWay(BaseException):
+    """Raised as Ctrl-C is, wherever the engine happens to be. That keeps no state between jobs."""
+
+
+@contextlib.contextmanager
+def _interruptible() -> Iterator[None]:
+    is_armed = True
+
+    def give_way(*_: object) -> None:
+        nonlocal is_armed
+        if is_armed:
+            is_armed = False
+            raise _GiveWay
+
+    signal.signal(GIVE_WAY, give_way)
+    try:
+        yield
+    finally:
+        is_armed = False
 
 
 def _with_known_filters(snapshot: Snapshot, filters: dict[str, Whitening]) -> Snapshot:

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import json
+import os
 import subprocess
 import sys
 import threading
@@ -29,6 +30,8 @@ from chirpwatch.stream.roles.node import Options
 START_GPS = 1_400_000_000
 DETECTORS = ("H1", "L1", "V1")
 TOPICS = ("avro", "json", "notice", "samples", "counterpart")
+SESSION_S = 6.0 if os.environ.get("CHIRPWATCH_TEST_BROKER") else 4.0
+"""Of a consumer group. The embedded broker grants less than a stock one, and so regroups sooner."""
 PSD = 1e-46
 SPECTRA = {name: Spectrum(np.arange(10.0, 1025), np.full(1015, PSD)) for name in DETECTORS}
 

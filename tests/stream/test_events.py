@@ -67,7 +67,9 @@ def kinds(updates):
 
 def test_one_warning_at_each_cutoff_then_the_full_signal():
     updates = follow([Merger(T0)])
-    assert kinds(updates) == ["EARLYWARNING"] * 8 + ["PRELIMINARY"]
+    assert kinds(updates) == ["EARLYWARNING"] * (len(updates) - 1) + ["PRELIMINARY"]
+    left_s = [round(T0 - update.tick.snapshot.end_gps, 1) for update in updates]
+    assert left_s[-6:] == [6.4, 4.4, 2.4, 1.4, 0.4, -0.6]
     assert len({update.event_id for update in updates}) == 1
 
 

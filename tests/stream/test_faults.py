@@ -102,13 +102,18 @@ def test_a_full_disk_stops_no_alert_and_loses_no_folder(broker, prefix, tmp_path
         assert len(assert_one_whole_event(tmp_path)) == len(heard)
 
 
-def test_a_live_stream_that_stops_just_after_the_merger(broker, prefix, tmp_path):
-    settings = rig.settings_for(broker, prefix, tmp_path)
+@pytest.mark.parametrize(("sixteenths", "pause_s"), [(9, 0.5), (10, 1000.0)])
+def test_the_final_alert_needs_no_whole_second_and_comes_even_if_the_stream_stops_short(
+    broker, prefix, tmp_path, monkeypatch, sixteenths, pause_s
+):
+    settings, part_ns = rig.settings_for(broker, prefix, tmp_path), sixteenths * 62_500_000
     producer = StrainProducer(broker, settings.source)
     with rig.running(settings, rig.options_for([MERGER])) as daemon:
         rig.feed(producer, daemon, range(34, 40))
-        producer.send(part_of(b, b.start_ns, b.start_ns + 625_000_000) for b in rig.second(40))
-        assert assert_one_whole_event(tmp_path)[-1]["data_end"] == rig.START_GPS + 40.625
+        producer.send(part_of(b, b.start_ns, b.start_ns + part_ns) for b in rig.second(40))
+        monkeypatch.setattr("chirpwatch.stream.daemon._PAUSE_S", pause_s)
+        final = assert_one_whole_event(tmp_path)[-1]
+    assert final["data_end"] == rig.START_GPS + 40 + sixteenths / 16
 
 
 def has_final(messages):
@@ -129,15 +134,17 @@ def test_a_daemon_far_behind_skips_old_seconds_and_warnings_that_are_too_late(
     assert daemon.watch.metrics.value("blocks_total", detector="H1") >= 41
 
 
-def test_a_broker_outage_of_20_s_loses_no_alert(prefix, tmp_path):
+def test_a_broker_outage_loses_no_alert(prefix, tmp_path, monkeypatch):
+    """It outlasts the wait for a folder, and the longest between two attempts to connect."""
+    monkeypatch.setattr("chirpwatch.stream.alerts.publisher._FOLDER_WAITS_S", 1.0)
     with rig.switchable_broker() as (address, switch):
         settings = rig.settings_for(address, prefix, tmp_path)
         producer = StrainProducer(address, settings.source)
-        with rig.running(settings, rig.options_for([MERGER], seconds=1.5)) as daemon:
+        with rig.running(settings, rig.options_for([MERGER], seconds=0.7)) as daemon:
             rig.feed(producer, daemon, range(18, 29))
             rig.wait_until(lambda: daemon._follower.tracker.jobs_in_flight)
             switch(False)
-            back_at_s = time.monotonic() + 20
+            back_at_s = time.monotonic() + 4
             (during,) = rig.wait_until(lambda: rig.summaries(tmp_path))
             assert during["seconds"]["latency"] is None and daemon.unpublished == 1
             time.sleep(max(back_at_s - time.monotonic(), 0))

@@ -76,13 +76,15 @@ def test_from_producer_to_stock_listener(broker, prefix, tmp_path, stock_listene
     assert run["blocks_sent"] == run["blocks_consumed"] == 3 * run["data_seconds"] == 129
 
     count = len(summaries)
-    assert rig.kinds(tmp_path) == ["EARLYWARNING"] * 6 + ["PRELIMINARY"]
+    assert rig.kinds(tmp_path) == ["EARLYWARNING"] * (count - 1) + ["PRELIMINARY"]
     assert [summary["sequence"] for summary in summaries] == list(range(1, count + 1))
     (event_id,) = {summary["event_id"] for summary in summaries}
-    assert [round(s["data_end"] - s["merger_time"], 1) for s in summaries][-4:] == [
+    assert [round(s["data_end"] - s["merger_time"], 1) for s in summaries][-6:] == [
         -6.4,
         -4.4,
         -2.4,
+        -1.4,
+        -0.4,
         0.6,
     ]
     assert all(

@@ -56,7 +56,11 @@ def finals(out):
     return sorted(s["merger_time"] for s in rig.summaries(out) if s["alert_type"] == "PRELIMINARY")
 
 
-def test_roles_find_every_merger_also_after_a_scanner_is_killed(broker, prefix, tmp_path):
+def test_roles_find_every_merger_also_after_a_scanner_is_killed(
+    broker, prefix, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(RoleSettings, "granted_session_s", rig.SESSION_S)
+
     def node(name, kind, role):
         settings = rig.settings_for(broker, prefix, tmp_path / name)
         roles = RoleSettings(role, f"{prefix}.internal")
