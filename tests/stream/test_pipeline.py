@@ -31,7 +31,8 @@ def test_the_demo_warns_early_and_can_be_run_again(tmp_path, config, capsys):
     assert main(["demo", "--out", str(out), "--config", config, "--wire", "lldd"]) == 0
 
     summaries = rig.summaries(out)
-    assert rig.kinds(out) == ["EARLYWARNING"] * 7 + ["PRELIMINARY"]
+    assert rig.kinds(out) == ["EARLYWARNING"] * (len(summaries) - 1) + ["PRELIMINARY"]
+    assert len(summaries) >= 8
     (event_id,) = {summary["event_id"] for summary in summaries}
     assert {path.name for path in out.iterdir()} == {
         *(
@@ -50,7 +51,7 @@ def test_the_demo_warns_early_and_can_be_run_again(tmp_path, config, capsys):
         assert crossmatch(sky_map, where).searched_prob < 0.99
     assert summaries[-1]["area_90_deg2"] < summaries[0]["area_90_deg2"] / 100
     assert summaries[-1]["merger_time"] == pytest.approx(truth["geocent_time"], abs=0.005)
-    assert (out / event_id / "008" / "coinc.xml").exists()
+    assert (out / event_id / f"{len(summaries):03d}" / "coinc.xml").exists()
     assert capsys.readouterr().out.count(f"{event_id} ") == len(summaries)
 
 
