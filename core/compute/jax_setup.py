@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from ..errors import InputError
 
-__all__ = ["cache_directory", "jax", "jnp", "use_device"]
+__all__ = ["cache_directory", "jax", "jnp", "platform_in_use", "use_device"]
 
 
 def cache_directory() -> Path:
@@ -44,6 +44,9 @@ if not jax.config.values["jax_compilation_cache_dir"] and _can_cache():
 
 def use_device(choice: str, setting: str) -> None:
     """Compute on ``cpu`` or ``cuda`` from now on; ``auto`` leaves the choice to JAX."""
+    if choice == "cpu" and not jax.config.values["jax_platforms"]:
+        # Asking for any device starts them all. This has no effect once they are started.
+        jax.config.update("jax_platforms", "cpu")
     try:
         jax.config.update(
             "jax_default_device", None if choice == "auto" else jax.devices(choice)[0]
@@ -52,3 +55,9 @@ def use_device(choice: str, setting: str) -> None:
         raise InputError(
             f"{setting}: {choice} was asked for, but JAX finds no such device"
         ) from None
+
+
+def platform_in_use() -> str:
+    """``cpu`` or ``gpu``: where the next kernel will run."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.default_backend() if device is None else getattr(device, "platform", device)

@@ -83,18 +83,26 @@ def test_bins_are_never_empty(count, seed, silent_share):
     assert (np.diff([*starts, count]) > 0).all()
 
 
-@pytest.mark.parametrize(("snr", "sigma_mpc"), [(8, 900), (30, 900), (12, 9000), (20, 15)])
-def test_distance_and_phase_integrate_the_likelihood(snr, sigma_mpc):
-    rng, ones = np.random.default_rng(2), np.ones(20_000)
-    distance, by_distance = draw_distance(snr * ones, sigma_mpc * ones, (1, 500), rng)
+@jax.jit
+def distance_and_phase(snr, sigma_mpc, uniforms):
+    distance, by_distance = draw_distance(snr, sigma_mpc, (1, 500), uniforms[:2])
     overlap = snr * sigma_mpc / distance * np.exp(0.7j)
-    phase, by_phase, _ = draw_phase(overlap, rng)
-    log_likelihood = np.real(overlap * np.exp(-2j * phase)) - (sigma_mpc / distance) ** 2 / 2
-    weights = np.exp(by_distance + by_phase + log_likelihood - snr**2 / 2)
+    return distance, by_distance, overlap, *draw_phase(overlap.real, overlap.imag, uniforms[2:])
 
-    grid = np.geomspace(1, 500, 200_001)
+
+@pytest.mark.parametrize(
+    ("snr", "sigma_mpc"), [(8, 900), (30, 900), (12, 9000), (20, 15), (8, 22_000), (45, 9)]
+)
+def test_distance_and_phase_integrate_the_likelihood(snr, sigma_mpc):
+    uniforms, ones = np.random.default_rng(2).random((4, 20_000)), np.ones(20_000)
+    drawn = jax.device_get(distance_and_phase(snr * ones, sigma_mpc * ones, uniforms))
+    distance, by_distance, overlap, phase, by_phase = drawn
+    log_likelihood = np.real(overlap * np.exp(-2j * phase)) - (sigma_mpc / distance) ** 2 / 2
+    grid = np.geomspace(1, 500, 400_001)
     x = sigma_mpc / grid
-    integrand = 3 * grid**2 / 500**3 * special.i0e(snr * x) * np.exp(-((x - snr) ** 2) / 2)
+    exponent = snr * x - x**2 / 2
+    weights = np.exp(by_distance + by_phase + log_likelihood - exponent.max())
+    integrand = 3 * grid**2 / 500**3 * special.i0e(snr * x) * np.exp(exponent - exponent.max())
     assert weights.mean() == pytest.approx(integrate.trapezoid(integrand, grid), rel=0.01)
     assert effective_sample_size(np.log(weights + 1e-300)) > 0.9 * len(ones)
 

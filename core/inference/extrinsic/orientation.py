@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...compute.jax_setup import jax, jnp
-from ...strain.detectors import responses
+from ...compute.kernels import calls_of, gathered, kept, kernel, over_chunks, stage
 from ...units import Array, Numeric
-from ..likelihood.heterodyne import phasor
-from ..likelihood.inner_products import pad_detectors
-from .series import SnrSeries
-from .trials import N_TIMES, Trials, lattice_of, parabolas_through, trials_at
+from ...waveform import sin_cos
+from ..likelihood.projection import Sites, pad_detectors, responses_of, sites_of
+from .series import N_ARRIVAL_CELLS, SnrSeries
+from .trials import N_TIMES, Trials, lattice_of, tables_of, trials_at
 
 _MIN_SECOND_RESPONSE = 3e-3
 _LATTICE_STEPS = np.array([0.8191725134, (7 + 0.6710436067) / N_TIMES, 0.5497004779])
@@ -25,20 +25,25 @@ _LATTICE_STEPS = np.array([0.8191725134, (7 + 0.6710436067) / N_TIMES, 0.5497004
 ``N_TIMES`` strata, so it is the offset within a stratum that must be spread evenly."""
 N_GROUPS = 8
 """The most series that one call of `draw` can take."""
+_CHIRPS_PER_CALL = 16
+"""Of `integrate`."""
+
+_TO_DRAW, _TO_INTEGRATE = lattice_of(4), lattice_of(1)
+"""A map is a mean over chirps, and they differ by more than its lattice errs."""
 
 
-class _Effort(NamedTuple):
-    lattice: Array
-    chunk: int
-    """Positions in one call: as many as keep its trials in a core's cache."""
+class _Heard(NamedTuple):
+    """Some `SnrSeries` of one event as a kernel takes them, with the anchor first."""
+
+    snr: Numeric
+    arrivals_s: Numeric
+    sites: Sites
+    """From the geocentre, with tensors scaled by sensitivity."""
+    time_grid_s: Numeric
+    limits: Numeric
 
 
-_TO_DRAW = _Effort(lattice_of(4), 512)
-_TO_INTEGRATE = _Effort(lattice_of(1), 1024)
-"""A map is a mean over chirps, and they differ by more than this lattice errs."""
-
-
-class Geometry(NamedTuple):
+class _Geometry(NamedTuple):
     """The network as seen from each position. The last axis of every field is the position."""
 
     directions: Numeric
@@ -60,142 +65,175 @@ class Orientation(NamedTuple):
     """ln(prior / proposal), for a prior of one merger a second."""
 
 
-def geometry_of(series: SnrSeries, longitude: Array, latitude: Array) -> Geometry:
-    patterns, delays_s = responses(series.detectors, longitude, latitude)
-    patterns = (patterns * series.sensitivity_mpc[:, None]).astype(np.complex64)
-    angle = np.angle(np.sum(patterns**2, axis=0)) / 2
-    rotated = pad_detectors(patterns * phasor(-angle))
-    parts = np.stack([rotated.real, rotated.imag])
-    responses_mpc = np.linalg.norm(parts, axis=1)
-    responses_mpc[1] = np.maximum(responses_mpc[1], _MIN_SECOND_RESPONSE * responses_mpc[0])
-    anchor_delay_s = delays_s[series.anchor]
-    return Geometry(
-        parts / responses_mpc[:, None],
-        responses_mpc,
-        np.float32(pad_detectors(delays_s - anchor_delay_s)),
-        angle / 2,
-        anchor_delay_s,
-    )
+def geometry_of(series: SnrSeries, longitude: Array, latitude: Array) -> Array:
+    return np.array([longitude, latitude])
 
 
 def integrate(
     by_chirp: Sequence[SnrSeries],
-    geometry: Geometry,
+    positions: Array,
     distance_range_mpc: tuple[float, float],
     tempering: float,
 ) -> Array:
     """Log sky density up to a constant, and the mean of distance and its square: (chirp, 3, n).
 
-    All positions share a chirp's lattice, so its map comes out smooth.
+    ``positions`` holds Earth-fixed longitudes and latitudes. All of them share a chirp's lattice,
+    so its map comes out smooth.
     """
-    count, size = len(geometry.frame_angle), _TO_INTEGRATE.chunk
-    constants = _constants(by_chirp[0], distance_range_mpc, tempering)
-    # Not put on the device first: for arrays this small, that costs more than passing them.
-    places = _in_chunks([*geometry[:3], np.zeros(count, np.float32)], size)
-    layers = []
-    for number, series in enumerate(by_chirp):
-        shifts = (0.45 + number * _LATTICE_STEPS[:, None]) % 1
-        table = parabolas_through(pad_detectors(series.snr))[None]
-        shared = (*_arrivals(series, shifts[0]), np.float32(shifts[1:]))
+    layers, positions = [], np.asarray(positions, np.float32)
+    for first in range(0, len(by_chirp), _CHIRPS_PER_CALL):
+        some = by_chirp[first : first + _CHIRPS_PER_CALL]
+        heard = _heard(some, _CHIRPS_PER_CALL, distance_range_mpc, tempering)
+        numbers = first + np.arange(_CHIRPS_PER_CALL)[:, None]
+        shifts = ((0.45 + numbers * _LATTICE_STEPS) % 1).astype(np.float32)
         parts = [
-            _integrate(trials_at(_TO_INTEGRATE.lattice, table, *constants, *place, *shared))
-            for place in places
+            np.asarray(_integrate(heard, np.int32(len(some)), shifts, *call))[: len(some)]
+            for call in calls_of(positions)
         ]
-        layers.append(np.concatenate(parts, axis=-1, dtype=float)[:, :count])
-    return np.stack(layers)
+        layers.append(gathered(parts, positions.shape[1]))
+    return np.concatenate(layers, dtype=float)
 
 
-def draw(
-    by_group: Sequence[SnrSeries],
-    groups: Array,
-    geometry: Geometry,
-    distance_range_mpc: tuple[float, float],
-    tempering: float,
-    rng: np.random.Generator,
-) -> Orientation:
-    """``groups`` says which series each position belongs to."""
-    count = len(groups)
-    uniforms = rng.random((4, count))
-    arrivals = np.empty((2, N_TIMES, count), np.float32)
-    tables = []
-    for group, series in enumerate(by_group):
-        arrivals[..., groups == group] = _arrivals(series, uniforms[0, groups == group])
-        tables.append(parabolas_through(pad_detectors(series.snr)))
-    table = jax.device_put(np.resize(tables, (N_GROUPS, *tables[0].shape)))
-    constants = _constants(by_group[0], distance_range_mpc, tempering)
-    by_position = [
-        each.astype(np.float32) for each in (*geometry[:3], groups, *arrivals, uniforms[1:])
-    ]
-    parts = [
-        _choose(trials_at(_TO_DRAW.lattice, table, *constants, *chunk), chunk[-1])
-        for chunk in _in_chunks(by_position, _TO_DRAW.chunk)
-    ]
-    chosen = np.concatenate(parts, axis=-1, dtype=float)
-    cos_iota, four_psi, arrival_s, log_weight = chosen[:, :count]
-    # A quarter turn only flips the sign of the wave, which the phase then absorbs.
-    psi = four_psi / 4 + geometry.frame_angle + np.pi / 2 * rng.integers(2, size=count)
-    return Orientation(
-        np.arccos(cos_iota.clip(-1, 1)),
-        psi % np.pi,
-        arrival_s - geometry.anchor_delay_s,
-        log_weight,
-    )
+class OrientationProposal:
+    """For positions that each belong to one of at most ``N_GROUPS`` series."""
+
+    def __init__(
+        self,
+        by_group: Sequence[SnrSeries],
+        distance_range_mpc: tuple[float, float],
+        tempering: float,
+    ) -> None:
+        self._heard = jax.device_put(_heard(by_group, N_GROUPS, distance_range_mpc, tempering))
+
+    def draw(self, groups: Array, positions: Array, rng: np.random.Generator) -> Orientation:
+        rows = np.float32(positions), np.float32(groups), rng.random((6, len(groups)), np.float32)
+        parts = [_draw(self._heard, *call) for call in calls_of(*rows)]
+        return Orientation(*gathered(parts, len(groups)))
 
 
-def _constants(
-    series: SnrSeries, distance_range_mpc: tuple[float, float], tempering: float
-) -> tuple[Array, Array]:
-    grid_s = series.times_s[0], series.times_s[1] - series.times_s[0]
-    limits = [*distance_range_mpc, tempering, *pad_detectors(series.incoherent_share)]
-    return np.array(grid_s, np.float32), np.array(limits, np.float32)
+def _heard(
+    some: Sequence[SnrSeries], size: int, distance_range_mpc: tuple[float, float], tempering: float
+) -> _Heard:
+    first = some[0]
+    order = np.roll(np.arange(len(first.detectors)), -first.anchor)
+    positions_s, tensors = sites_of(tuple(first.detectors[row] for row in order))
+    tensors = tensors * pad_detectors(first.sensitivity_mpc[order])[:, None, None]
+    snr = np.zeros((size, len(tensors), len(first.times_s), 1), np.complex64)
+    arrivals_s = np.zeros((size, N_ARRIVAL_CELLS + 1))
+    for row, series in enumerate(some):
+        snr[row, : len(order), :, 0], arrivals_s[row] = series.snr[order], series.arrivals_s
+    grid_s = first.times_s[0], first.times_s[1] - first.times_s[0]
+    limits = [*distance_range_mpc, tempering, *pad_detectors(first.incoherent_share[order])]
+    sites = Sites(np.float32(positions_s), np.float32(tensors))
+    small = np.array(grid_s, np.float32), np.array(limits, np.float32)
+    return _Heard(snr.view(np.float32), arrivals_s, sites, *small)
 
 
-def _arrivals(series: SnrSeries, shifts: Array) -> Array:
-    quantiles = (np.arange(N_TIMES)[:, None] + shifts) / N_TIMES
-    return np.array(series.arrival_times(quantiles), np.float32)
+@stage
+def _geometry(sites: Sites, positions: Numeric) -> _Geometry:
+    plus, cross, delays_s = responses_of(sites, sin_cos(positions[0]), sin_cos(positions[1]))
+    angle = kept(jnp.arctan2(2 * sum(plus * cross), sum(plus**2 - cross**2)) / 2)
+    sine, cosine = kept(sin_cos(angle))
+    parts = kept(jnp.stack([plus * cosine + cross * sine, cross * cosine - plus * sine]))
+    strong, weak = (jnp.sqrt(sum(part**2)) for part in parts)
+    responses_mpc = kept(jnp.stack([strong, jnp.maximum(weak, _MIN_SECOND_RESPONSE * strong)]))
+    directions = parts / responses_mpc[:, None]
+    return _Geometry(directions, responses_mpc, delays_s - delays_s[0], angle / 2, delays_s[0])
 
 
-def _in_chunks(arrays: Sequence[Array], size: int) -> list[list[Array]]:
-    """Along the last axis. The last chunk is filled up."""
-    return [
-        [array.take(np.arange(start, start + size), axis=-1, mode="clip") for array in arrays]
-        for start in range(0, arrays[0].shape[-1], size)
-    ]
-
-
-def _scores(kinds: list[Trials]) -> tuple[Numeric, Numeric]:
-    """All trials' scores, with axes (trial, position), and the log of their unit."""
-    exponent, factor = _flat(kinds, "exponent"), _flat(kinds, "factor")
-    log_scale = exponent.max(axis=0)
+@stage
+def _scores(kinds: list[Trials]) -> tuple[list[Numeric], Numeric]:
+    """Each kind's scores, and the log of their unit."""
+    log_scale = kept(kept(jnp.maximum(*(kind.exponent for kind in kinds))).max(axis=(0, 1)))
     # The floor keeps every trial possible, and the total above zero, in single precision.
-    return jnp.exp(jnp.maximum(exponent - log_scale, -30)) * factor, log_scale
+    return [jnp.exp(jnp.maximum(x.exponent - log_scale, -30)) * x.factor for x in kinds], log_scale
 
 
-def _flat(kinds: list[Trials], name: str) -> Numeric:
-    shape = kinds[0].exponent.shape
-    parts = [jnp.broadcast_to(getattr(kind, name), shape).reshape(-1, shape[-1]) for kind in kinds]
-    return jnp.concatenate(parts)
+@kernel(cpu_chunk=512)
+def _integrate(
+    chunk: int,
+    heard: _Heard,
+    n_chirps: Numeric,
+    shifts: Numeric,
+    count: Numeric,
+    positions: Numeric,
+) -> Numeric:
+    geometry = _geometry(heard.sites, positions)
+
+    def add_chirp(number: Numeric, layers: Numeric) -> Numeric:
+        tables = tables_of(*kept((heard.snr[number][None], heard.arrivals_s[number][None])))
+        shared = np.zeros(1, np.float32), kept(shifts[number][:, None])
+
+        def in_chunk(*place: Numeric) -> Numeric:
+            kinds = trials_at(_TO_INTEGRATE, tables, *heard[3:], *place, *shared)
+            scores, log_scale = _scores(kinds)
+            total, first, second = (
+                kept(scores[0] * a + scores[1] * b).sum(axis=(0, 1))
+                for a, b in zip(*((1, x.distance, x.distance2) for x in kinds), strict=True)
+            )
+            return jnp.stack([log_scale + jnp.log(total), first / total, second / total])
+
+        return layers.at[number].set(over_chunks(in_chunk, chunk, count, *geometry[:3]))
+
+    empty = jnp.zeros((len(shifts), 3, positions.shape[1]), jnp.float32)
+    return jax.lax.fori_loop(0, n_chirps, add_chirp, empty)
 
 
-@jax.jit
-def _integrate(kinds: list[Trials]) -> Numeric:
-    score, log_scale = _scores(kinds)
-    total = score.sum(axis=0)
-    means = [jnp.sum(score * _flat(kinds, name), axis=0) for name in ("distance", "distance2")]
-    return jnp.stack([log_scale + jnp.log(total), means[0] / total, means[1] / total])
+@kernel(cpu_chunk=256)
+def _draw(
+    chunk: int,
+    heard: _Heard,
+    count: Numeric,
+    positions: Numeric,
+    groups: Numeric,
+    uniforms: Numeric,
+) -> Numeric:
+    geometry, tables = _geometry(heard.sites, positions), tables_of(*heard[:2])
+
+    def in_chunk(*place: Numeric) -> Numeric:
+        return _choose(trials_at(_TO_DRAW, tables, *heard[3:], *place), place[-1][3:5])
+
+    chosen = over_chunks(in_chunk, chunk, count, *geometry[:3], groups, uniforms)
+    cos_iota, four_psi, arrival_s, log_weight = chosen.astype(float)
+    # A quarter turn only flips the sign of the wave, which the phase then absorbs.
+    psi = four_psi / 4 + geometry.frame_angle + jnp.where(uniforms[5] < 0.5, 0.0, np.pi / 2)
+    theta_jn = jnp.arccos(cos_iota.clip(-1, 1))
+    return jnp.stack([theta_jn, psi % np.pi, arrival_s - geometry.anchor_delay_s, log_weight])
 
 
-@jax.jit
 def _choose(kinds: list[Trials], uniforms: Numeric) -> Numeric:
-    score, _ = _scores(kinds)
-    cumulative = np.tri(len(score), dtype=np.float32) @ score
-    threshold = jnp.maximum(uniforms[2], 1e-7) * cumulative[-1]
-    chosen = jnp.sum(cumulative < threshold, axis=0, keepdims=True, dtype=jnp.int32)
+    """First a time by its total score, then one of its orientations."""
+    scores, _ = _scores(kinds)
+    by_time = kept(kept(scores[0] + scores[1]).sum(axis=0))
+    time, size = _stratum(by_time, uniforms[0]), uniforms.shape[1]
+    column = kept(time * size + np.arange(size, dtype=np.int32))
+    rows = np.arange(len(scores[0]), dtype=np.int32)[:, None] * (N_TIMES * size)
+    at_time = kept(jnp.concatenate([score.ravel()[rows + column] for score in scores]))
+    trial = _stratum(at_time, uniforms[1])
+    index = kept(trial % len(rows) * (N_TIMES * size) + column)
 
-    def pick(name: str) -> Numeric:
-        return jnp.take_along_axis(_flat(kinds, name), chosen, axis=0)[0]
+    def pick(by_kind: list[Numeric]) -> Numeric:
+        return jnp.where(trial < len(rows), *(each.ravel()[index] for each in by_kind))
 
-    mean_over_own = cumulative[-1] / len(score) / jnp.take_along_axis(score, chosen, axis=0)[0]
-    log_weight = jnp.log(mean_over_own * pick("prior_over_proposal"))
-    four_psi = jnp.arctan2(pick("stokes_u"), pick("stokes_q"))
-    return jnp.stack([pick("cos_iota"), four_psi, pick("arrival_s"), log_weight])
+    score, ratio, cos_iota, stokes_q, stokes_u = (
+        kept(pick(by_kind))
+        for by_kind in (
+            scores,
+            *(
+                [getattr(kind, name) for kind in kinds]
+                for name in ("prior_over_proposal", "cos_iota", "stokes_q", "stokes_u")
+            ),
+        )
+    )
+    mean_over_own = by_time.sum(axis=0) / (len(at_time) * N_TIMES) / score
+    arrival_s = kinds[0].arrival_s.ravel()[column]
+    four_psi = jnp.arctan2(stokes_u, stokes_q)
+    return jnp.stack([cos_iota, four_psi, arrival_s, jnp.log(mean_over_own * ratio)])
+
+
+@stage
+def _stratum(scores: Numeric, uniform: Numeric) -> Numeric:
+    """A row for each column, in proportion to its score."""
+    cumulative = kept(np.tri(len(scores), dtype=np.float32) @ scores)
+    threshold = jnp.maximum(uniform, 1e-7) * cumulative[-1]
+    return jnp.sum(cumulative < threshold, axis=0, dtype=jnp.int32)

@@ -33,12 +33,15 @@ class DirectionProposal:
     ) -> None:
         """``weighted`` holds the chirps, their time shifts and their log weights."""
         self._maker, self._tidal, self._rng = maker, tidal, rng
-        self._distance_range_mpc, self._known_sky = distance_range_mpc, known_sky
+        self._known_sky = known_sky
         self._sidereal_angle = sidereal_angle(maker.reference_gps)
         chirps, time_shifts_s, log_weights = weighted
         chosen = self._typical(chirps, time_shifts_s, flattened(log_weights, 16), N_CHIRPS)
         overall = maker.means(*chosen, 1)
         self._by_group = maker.means(*chosen, orientation.N_GROUPS) if tidal else overall
+        self._orientation = orientation.OrientationProposal(
+            self._by_group, distance_range_mpc, TEMPERING
+        )
         size = N_CHIRPS // len(self._by_group)
         self._edges = _tides(chosen[0])[size::size]
         if known_sky is None:
@@ -52,9 +55,8 @@ class DirectionProposal:
             ra, dec, by_sky = self._sky.draw(self._sky_proposals, groups, self._rng)
         else:
             ra, dec, by_sky = (np.full(len(groups), value) for value in (*self._known_sky, 0.0))
-        geometry = orientation.geometry_of(self._by_group[0], ra - self._sidereal_angle, dec)
-        theta_jn, psi, geocentre_s, by_orientation = orientation.draw(
-            self._by_group, groups, geometry, self._distance_range_mpc, TEMPERING, self._rng
+        theta_jn, psi, geocentre_s, by_orientation = self._orientation.draw(
+            groups, np.array([ra - self._sidereal_angle, dec]), self._rng
         )
         merger_gps = self._maker.reference_gps + (geocentre_s + time_shifts_s)
         drawn = {"ra": ra, "dec": dec, "theta_jn": theta_jn, "psi": psi, "geocent_time": merger_gps}

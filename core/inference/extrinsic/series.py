@@ -19,9 +19,11 @@ from ..likelihood.relative_binning import NODES_PER_CHUNK, RelativeBinning
 
 N_CHIRPS = 96
 N_TIMES = 2048
+N_ARRIVAL_CELLS = 3072
 
 _LONGEST_BASELINE_S = 0.034
 _TIME_TEMPERING = 0.6
+_ARRIVAL_QUANTILES = np.linspace(0, 1, N_ARRIVAL_CELLS + 1).clip(1e-12, 1 - 1e-12)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +39,9 @@ class SnrSeries:
     """Each detector's SNR for a face-on source overhead at 1 Mpc."""
     incoherent_share: Array
     """Of each detector's ``|snr|^2``, which counts however the others agree with it."""
-    arrival_cdf: Array
-    """Of a generous distribution for the arrival time in the anchor, at ``times_s``."""
-
-    def arrival_times(self, quantiles: Array) -> tuple[Array, Array]:
-        """Times at these quantiles of ``arrival_cdf``, and one over its density there."""
-        cell = np.searchsorted(self.arrival_cdf, quantiles, side="right") - 1
-        per_quantile_s = (self.times_s[1] - self.times_s[0]) / np.diff(self.arrival_cdf)[cell]
-        within_s = (quantiles - self.arrival_cdf[cell]) * per_quantile_s
-        return self.times_s[cell] + within_s, per_quantile_s
+    arrivals_s: Array
+    """A generous distribution for the arrival time in the anchor: the edges of ``N_ARRIVAL_CELLS``
+    equally probable cells, each uniform within."""
 
 
 class SeriesMaker:
@@ -126,7 +122,9 @@ def snr_series(
     cdf = np.concatenate([[0], cumulative / cumulative[-1]])
     root = np.sqrt(by_amplitude, dtype=np.float32)
     scaled = snr * root[:, None], sensitivity_mpc * root, by_timing / by_amplitude - 1
-    return SnrSeries(detectors, anchor, times_s, *scaled, cdf)
+    return SnrSeries(
+        detectors, anchor, times_s, *scaled, np.interp(_ARRIVAL_QUANTILES, cdf, times_s)
+    )
 
 
 @jax.jit

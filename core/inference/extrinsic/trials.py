@@ -4,15 +4,14 @@ Orientation is handled through the wave's Stokes parameters. In the frame where 
 responses to the two polarisations are orthogonal and scaled to unity, SNR^2 is linear in them, so
 the likelihood is a von Mises-Fisher distribution on the Poincare sphere. Half the trials come from
 that, and half from the prior, which rules where the network sees only one polarisation.
-
-The stages are compiled apart because XLA, given them together, recomputes each for every use.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ...compute.jax_setup import jax, jnp
+from ...compute.jax_setup import jnp
+from ...compute.kernels import kept, rows_at, stage
 from ...units import Array, Numeric
 from ...waveform import sin_cos
 
@@ -43,36 +42,46 @@ def lattice_of(per_kind: int) -> Array:
     return np.array([index / index.size, index * 0.6180339887 % 1], np.float32)[..., None]
 
 
-def parabolas_through(snr: Array) -> Array:
-    """Around each sample of (detector, time), the three complex coefficients as six floats."""
-    before, after = np.roll(snr, 1, axis=1), np.roll(snr, -1, axis=1)
-    terms = [snr, (after - before) / 2, (after + before) / 2 - snr]
-    return np.stack(terms, axis=-1, dtype=np.complex64).view(np.float32)
+class Tables(NamedTuple):
+    """What trials look up, for each of some groups of chirps."""
+
+    parabolas: Numeric
+    """Around each sample of the SNR, three complex coefficients: (group, detector, time, 6)."""
+    cells_s: Numeric
+    """Start and width of the arrival time's equally probable cells: (group, cell, 2)."""
+
+
+@stage
+def tables_of(snr: Numeric, arrivals_s: Numeric) -> Tables:
+    """``snr`` has axes (group, detector, time, real or imaginary)."""
+    before, after = kept((jnp.roll(snr, 1, axis=2), jnp.roll(snr, -1, axis=2)))
+    terms = kept([snr, (after - before) / 2, (after + before) / 2 - snr])
+    cells_s = jnp.stack([arrivals_s[:, :-1], jnp.diff(arrivals_s)], axis=-1)
+    return Tables(jnp.concatenate(terms, axis=-1), cells_s.astype(jnp.float32))
 
 
 def trials_at(
     lattice: Numeric,
-    parabolas: Numeric,
+    tables: Tables,
     time_grid_s: Numeric,
     limits: Numeric,
     directions: Numeric,
     responses_mpc: Numeric,
     delays_s: Numeric,
     groups: Numeric,
-    arrival_s: Numeric,
-    per_quantile_s: Numeric,
     uniforms: Numeric,
 ) -> list[Trials]:
     """The trials from the prior, and those from the likelihood.
 
-    ``parabolas`` has a table for each group, and ``time_grid_s`` their first time and step.
-    ``limits`` holds the nearest and farthest distance, the tempering, and each detector's
-    incoherent share; ``uniforms`` the offsets of the lattice.
-    Those and the arrival times may be one column for all positions.
+    ``time_grid_s`` holds the tables' first time and step; ``limits`` the nearest and farthest
+    distance, the tempering, and each detector's incoherent share; ``uniforms`` the offsets of the
+    times and of the lattice. Those and the groups may be one column for all positions.
     """
-    snr = _evaluate(*_nearest(parabolas, time_grid_s, arrival_s, delays_s, groups))
+    arrival_s, per_quantile_s = _arrivals(tables.cells_s, groups, uniforms[0])
+    times_s = [arrival_s, *(arrival_s + delay_s for delay_s in delays_s[1:])]
+    snr = [_snr_at(tables.parabolas, time_grid_s, groups, *each) for each in enumerate(times_s)]
     power, pole, incoherent = _stokes_of_data(snr, directions, limits)
-    first, second, rate = _offset(lattice, uniforms, power, limits)
+    first, second, rate = _offset(lattice, uniforms[1:3], power, limits)
     responses_mpc = list(responses_mpc)
     kinds = []
     for sigma2, *on_sphere, cos_iota, stokes_q, stokes_u in (
@@ -89,35 +98,36 @@ def trials_at(
     return kinds
 
 
-@jax.jit
-def _nearest(
-    parabolas: Numeric, grid_s: Numeric, arrival_s: Numeric, delays_s: Numeric, groups: Numeric
-) -> tuple[Numeric, Numeric]:
-    """For each (detector, time, position), the nearest parabola and the offset from its sample."""
+@stage
+def _arrivals(cells_s: Numeric, groups: Numeric, shifts: Numeric) -> tuple[Numeric, Numeric]:
+    """One time in each of ``N_TIMES`` strata, and one over the density there."""
+    n_cells = cells_s.shape[1]
+    per_stratum = n_cells // N_TIMES
+    cell = jnp.minimum(jnp.floor(shifts * per_stratum), per_stratum - 1)
+    strata = per_stratum * np.arange(N_TIMES, dtype=np.float32)[:, None]
+    found = rows_at(cells_s.reshape(-1, 2), n_cells * groups + strata + cell)
+    return found[..., 0] + (shifts * per_stratum - cell) * found[..., 1], n_cells * found[..., 1]
+
+
+@stage
+def _snr_at(
+    parabolas: Numeric, grid_s: Numeric, groups: Numeric, detector: int, times_s: Numeric
+) -> list[Numeric]:
+    """Its real and imaginary parts, from the nearest parabola."""
     _, n_detectors, n_samples, _ = parabolas.shape
-    position = jnp.clip((arrival_s + delays_s[:, None] - grid_s[0]) / grid_s[1], 1, n_samples - 2)
+    position = jnp.clip((times_s - grid_s[0]) * (1 / grid_s[1]), 1, n_samples - 2)
     nearest = jnp.floor(position + 0.5)
-    series = n_detectors * groups + np.arange(n_detectors, dtype=np.float32)[:, None, None]
-    row = n_samples * series + nearest
     # Fetching one row costs a CPU little more than fetching one number.
-    found = parabolas.reshape(-1, 6).at[row.astype(jnp.uint32)].get(mode="promise_in_bounds")
-    return found, position - nearest
+    c = rows_at(parabolas.reshape(-1, 6), n_samples * (n_detectors * groups + detector) + nearest)
+    x = position - nearest
+    return [c[..., part] + x * (c[..., 2 + part] + x * c[..., 4 + part]) for part in (0, 1)]
 
 
-@jax.jit
-def _evaluate(parabolas: Numeric, offsets: Numeric) -> Numeric:
-    """A list by detector of the SNR's real and imaginary parts."""
-    return [
-        [c[..., part] + x * (c[..., 2 + part] + x * c[..., 4 + part]) for part in (0, 1)]
-        for c, x in zip(parabolas, offsets, strict=True)
-    ]
-
-
-@jax.jit
+@stage
 def _stokes_of_data(snr: Numeric, directions: Numeric, limits: Numeric) -> tuple[Numeric, ...]:
     """The coherent SNR^2, the point on the sphere that attains it, and the incoherent SNR^2."""
     (a_re, a_im), (b_re, b_im) = (
-        [sum(value[part] * weights[k] for k, value in enumerate(snr)) for part in (0, 1)]
+        kept([sum(value[part] * weights[k] for k, value in enumerate(snr)) for part in (0, 1)])
         for weights in directions
     )
     strong, weak = a_re**2 + a_im**2 + 1e-6, b_re**2 + b_im**2
@@ -126,7 +136,7 @@ def _stokes_of_data(snr: Numeric, directions: Numeric, limits: Numeric) -> tuple
     return strong + weak, [value / (strong + weak) for value in stokes], incoherent
 
 
-@jax.jit
+@stage
 def _offset(
     lattice: Numeric, uniforms: Numeric, power: Numeric, limits: Numeric
 ) -> tuple[Numeric, ...]:
@@ -136,7 +146,7 @@ def _offset(
     return first - jnp.floor(first), second - jnp.floor(second), 0.4 * limits[2] * power + 0.1
 
 
-@jax.jit
+@stage
 def _weigh(
     sigma2: Numeric,
     on_sphere: Numeric,
@@ -156,7 +166,7 @@ def _weigh(
     return power * (1 - miss), 2 * per_quantile_s / (by_prior + by_likelihood)
 
 
-@jax.jit
+@stage
 def _from_prior(first: Numeric, second: Numeric, responses_mpc: Numeric) -> list[Numeric]:
     signed = 2 * first - 1
     magnitude = jnp.log(1 + jnp.abs(signed) * float(np.expm1(_FACE_ON_SLOPE))) / _FACE_ON_SLOPE
@@ -175,7 +185,7 @@ def _from_prior(first: Numeric, second: Numeric, responses_mpc: Numeric) -> list
     return [sigma2, *on_sphere, cos_iota, cosine, sine]
 
 
-@jax.jit
+@stage
 def _from_likelihood(
     first: Numeric, second: Numeric, responses_mpc: Numeric, pole: Numeric, rate: Numeric
 ) -> list[Numeric]:
@@ -199,7 +209,7 @@ def _from_likelihood(
     return [sigma2, s1, s2, s3, cos_iota, stokes_q, stokes_u]
 
 
-@jax.jit
+@stage
 def _over_distance(
     power: Numeric,
     incoherent: Numeric,

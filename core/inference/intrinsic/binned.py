@@ -12,10 +12,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from ...compute.jax_setup import jax, jnp
+from ...compute.kernels import calls_of, gathered, kept, kernel, over_chunks
 from ...sources.parameters import Intrinsic, component_masses
 from ...sources.priors import Prior
 from ...units import Array, Numeric
-from ...waveform import Waveform, unit_phasor
+from ...waveform import Waveform, sin_cos, unit_phasor
 from ..result import Request
 from .coordinates import N_SHAPE, Ranges, intrinsic_at
 
@@ -134,7 +135,8 @@ def place(
     intrinsic = intrinsic_at(shape, binned.reference.chirp_mass, binned.ranges)
     if lambdas is not None:
         intrinsic = intrinsic._replace(lambda_1=lambdas[0], lambda_2=lambdas[1])
-    change = binned.waveform.aligned_phase(intrinsic, binned.frequencies_hz) - basis.reference_phase
+    phase = binned.waveform.aligned_phase(kept(intrinsic), binned.frequencies_hz)
+    change = phase - basis.reference_phase
     stretch = offset_rad / basis.curve_rms - change @ basis.stretch_of
     delay_s = change @ basis.time_of
     residual = (
@@ -153,11 +155,12 @@ def place(
 
 def snr_squared(binned: BinnedData, residual_phase: Numeric, extra_phase: Numeric) -> Numeric:
     """|SNR|^2 for each row of ``residual_phase`` plus each row of ``extra_phase``."""
-    left = unit_phasor(residual_phase)
-    right = (unit_phasor(extra_phase) * binned.data.astype(jnp.complex64)).T
-    # As one real product: XLA's complex ones are several times slower on a CPU.
-    both = jnp.concatenate([left.real, left.imag], axis=-1) @ jnp.block(
-        [[right.real, right.imag], [-right.imag, right.real]]
+    turns = residual_phase * (0.5 / np.pi)
+    sine, cosine = kept(sin_cos(kept(jnp.float32(2 * np.pi * (turns - jnp.floor(turns + 0.5))))))
+    right = kept(unit_phasor(extra_phase) * binned.data.astype(jnp.complex64)).T
+    # As real products: XLA's complex ones are several times slower on a CPU.
+    both = cosine @ jnp.hstack([right.real, right.imag]) + sine @ jnp.hstack(
+        [-right.imag, right.real]
     )
     real, imaginary = jnp.split(both, 2, axis=-1)
     return real**2 + imaginary**2
@@ -202,6 +205,24 @@ def realise(binned: BinnedData, basis: Basis, points: Numeric, lambdas: Numeric 
         peak + jnp.log(total),
         jnp.log(jnp.abs(chirp_mass_per_offset) * ratio_span) + log_normal,
     )
+
+
+def realise_all(
+    binned: BinnedData, basis: Basis, points: Array, lambdas: Array | None = None
+) -> Realised:
+    """`realise` for any number of points, as host arrays."""
+    rows = [points.T] if lambdas is None else [points.T, lambdas]
+    return gathered([_realise(binned, basis, *call) for call in calls_of(*rows)], len(points))
+
+
+@kernel(cpu_chunk=512)
+def _realise(
+    chunk: int, binned: BinnedData, basis: Basis, count: Numeric, *rows: Numeric
+) -> Realised:
+    def in_chunk(points: Numeric, lambdas: Numeric = None) -> Realised:
+        return realise(binned, basis, points.T, lambdas)
+
+    return over_chunks(in_chunk, chunk, count, *rows)
 
 
 def rough_tides(binned: BinnedData, ratio_coordinate: Array, request: Request) -> Array | None:

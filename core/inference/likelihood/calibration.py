@@ -16,9 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...strain.calibration import N_NODES, NODES_HZ, Envelope, gain_of, node_names, spline_basis
-from ...units import Array
+from ...compute.jax_setup import jnp
+from ...compute.kernels import kept, stage
+from ...strain.calibration import N_NODES, NODES_HZ, Envelope, gain_of, spline_basis
+from ...units import Array, Numeric
 from .heterodyne import amplitude_at
+from .projection import pad_detectors
 from .relative_binning import RelativeBinning
 
 N_POINTS = 2 * N_NODES - 1
@@ -50,83 +53,94 @@ def gain_weights(
     return 1 / (1 + snr**2 * np.transpose(variances))
 
 
-class Recalibrated(NamedTuple):
-    columns: dict[str, Array]
-    """The nodes, by name."""
-    log_weights: Array
-    """The log likelihood with these nodes, plus their ln(prior / proposal)."""
+class CalibrationModel(NamedTuple):
+    """For one event, in kernels. Its arrays have axes (amplitude or phase, detector, ...).
 
+    Its methods take `InnerProducts` on the `basis_for` the data: (3, detector, point, sample).
+    """
 
-class CalibrationModel:
-    """For one event. Inner products have axes (detector, sample, point)."""
+    mean: Numeric
+    eigenvalues: Numeric
+    to_nodes: Numeric
+    """From the modes."""
+    filters: Numeric
+    """Weights on the points that leave what the nodes cannot absorb."""
+    inverse_mean_gain: Numeric
+    """At the points. The first axis is that of the real and imaginary parts."""
 
-    def __init__(
-        self, data: RelativeBinning, envelopes: Mapping[str, Envelope], snr: Array
-    ) -> None:
-        """``snr`` is that of the reference in each detector."""
-        self._names = [name for detector in data.detectors for name in node_names(detector)]
-        self.basis = spline_basis(data.frequencies_hz, N_POINTS).astype(np.float32)
-        # From here on, axes begin with (amplitude or phase, detector).
-        self._mean, sigma = (
-            np.stack([getattr(envelopes[name], field) for name in data.detectors], axis=1)
-            for field in ("mean", "sigma")
-        )
-        power = _power_shares(data)
-        errors = (self.basis @ _AT_POINTS) * sigma[:, :, None]
-        fisher = (errors.swapaxes(2, 3) * power[:, None]) @ errors
-        eigenvalues, vectors = np.linalg.eigh(fisher)
-        self._eigenvalues = eigenvalues.clip(min=0)[:, :, None].astype(np.float32)
-        self._to_nodes = (vectors * sigma[..., None]).swapaxes(2, 3).astype(np.float32)
-        self._modes = (_AT_POINTS @ self._to_nodes.swapaxes(2, 3)).astype(np.float32)
-        self._mean_gain = gain_of(*(self._mean @ _AT_POINTS.T))[:, None].astype(np.complex64)
+    @stage
+    def marginalised(self, products: Numeric) -> tuple[Numeric, Numeric]:
+        """Network sums that, with the nodes marginalised, measure the distance and the phase."""
+        by_amplitude, by_phase = jnp.einsum("adp,cdpn->acn", self.filters, products).astype(float)
+        return by_amplitude, by_phase
 
-        snr2 = snr[:, None, None] ** 2
-        constant = (power @ self.basis)[:, None] @ self._modes
-        absorbed = snr2 * constant / (1 + snr2 * self._eigenvalues)
-        self._filters = (1 - self._modes @ absorbed.swapaxes(2, 3)).astype(np.float32)
+    @stage
+    def perfect(self, products: Numeric) -> Numeric:
+        """With no error at all, not even the envelope's mean: (3, detector, sample)."""
+        gained = times_gain(products, *self.inverse_mean_gain[..., None])
+        return kept(gained).sum(axis=2).astype(float)
 
-    def marginalised(self, overlaps: Array, norms: Array) -> tuple[Array, Array, Array]:
-        """Network sums that, with the nodes marginalised, measure the distance and the phase.
-
-        They are the overlap and norm for the first, and the overlap for the second.
-        """
-        by_amplitude, by_phase = (overlaps @ self._filters)[..., 0].sum(axis=1, dtype=complex)
-        return by_amplitude, (norms @ self._filters[0])[..., 0].sum(axis=0, dtype=float), by_phase
-
-    def perfect(self, overlaps: Array, norms: Array) -> tuple[Array, Array]:
-        """With no error at all, not even the envelope's mean. Axes (detector, sample)."""
-        return _with_gain(overlaps, norms, 1 / self._mean_gain)
-
+    @stage
     def draw(
-        self, overlaps: Array, norms: Array, scale: Array, rng: np.random.Generator
-    ) -> Recalibrated:
-        """``scale`` takes each sample's overlap to its own distance and phase."""
-        overlaps = overlaps * scale.astype(np.complex64)[:, None]
-        norms = norms * (np.abs(scale) ** 2).astype(np.float32)[:, None]
-        seen = np.stack([overlaps.real - norms, overlaps.imag]) @ self._modes
-        precision = 1 + norms.sum(axis=-1, keepdims=True) * self._eigenvalues
-        normal = rng.standard_normal(seen.shape, np.float32)
-        modes = seen / precision + normal / np.sqrt(precision)
-        log_weights = np.sum(normal**2 - modes**2 - np.log(precision), axis=(0, 1, 3)) / 2
+        self, products: Numeric, real: Numeric, imaginary: Numeric, normal: Numeric
+    ) -> tuple[Numeric, Numeric]:
+        """The nodes, and the log likelihood with them plus their ln(prior / proposal).
 
-        nodes = modes @ self._to_nodes + self._mean[:, :, None].astype(np.float32)
-        gain = gain_of(*(nodes @ _AT_POINTS.T.astype(np.float32))) / self._mean_gain
-        overlap, norm = _with_gain(overlaps, norms, gain)
-        columns = nodes.transpose(1, 0, 3, 2).reshape(len(self._names), -1)
-        return Recalibrated(
-            dict(zip(self._names, columns, strict=True)),
-            log_weights + np.sum(overlap.real - norm / 2, axis=0, dtype=float),
+        ``real`` and ``imaginary`` are the gain of each sample's own distance and phase. ``normal``
+        holds unit normals, with the nodes' axes: (amplitude or phase, detector, node, sample).
+        """
+        products = kept(times_gain(products, jnp.float32(real), jnp.float32(imaginary)))
+        at_points = _AT_POINTS.astype(np.float32)
+        residuals = jnp.stack([products[0] - products[2], products[1]])
+        seen = (at_points @ self.to_nodes).swapaxes(2, 3) @ residuals
+        precision = kept(1 + products[2].sum(axis=1, keepdims=True) * self.eigenvalues[..., None])
+        modes = kept(seen / precision + normal / jnp.sqrt(precision))
+        by_prior = kept(normal**2 - modes**2 - jnp.log(precision)).sum(axis=(0, 1, 2)) / 2
+
+        nodes = self.to_nodes @ modes + self.mean[..., None]
+        amplitude, phase = jnp.broadcast_to(at_points, (*nodes.shape[:2], *at_points.shape)) @ nodes
+        size = (1 + amplitude) / (4 + phase**2)
+        a, b = size * (4 - phase**2), size * 4 * phase
+        c, d = self.inverse_mean_gain[..., None]
+        terms = (a * c - b * d) * products[0] + (a * d + b * c) * products[1]
+        terms -= (1 + amplitude) ** 2 * (c**2 + d**2) * products[2] / 2
+        return nodes, by_prior + kept(terms).sum(axis=1).astype(float).sum(axis=0)
+
+
+def basis_for(data: RelativeBinning) -> Array:
+    return spline_basis(data.frequencies_hz, N_POINTS).astype(np.float32)
+
+
+def calibration_model(
+    data: RelativeBinning, envelopes: Mapping[str, Envelope], snr: Array
+) -> CalibrationModel:
+    """``snr`` is that of the reference in each detector."""
+    mean, sigma = (
+        pad_detectors(np.array([getattr(envelopes[x], field) for x in data.detectors])).swapaxes(
+            0, 1
         )
+        for field in ("mean", "sigma")
+    )
+    power, basis = pad_detectors(_power_shares(data)), basis_for(data)
+    errors = (basis @ _AT_POINTS) * sigma[:, :, None]
+    eigenvalues, vectors = np.linalg.eigh((errors.swapaxes(2, 3) * power[:, None]) @ errors)
+    eigenvalues, to_nodes = eigenvalues.clip(min=0), vectors * sigma[..., None]
+    modes, snr2 = _AT_POINTS @ to_nodes, pad_detectors(snr)[:, None] ** 2
+    absorbed = snr2 * ((power @ basis)[:, None] @ modes)[:, :, 0] / (1 + snr2 * eigenvalues)
+    filters = 1 - (modes @ absorbed[..., None])[..., 0]
+    inverse = 1 / gain_of(*(mean @ _AT_POINTS.T))
+    fields = mean, eigenvalues, to_nodes, filters, [inverse.real, inverse.imag]
+    return CalibrationModel(*(np.array(field, np.float32) for field in fields))
+
+
+def times_gain(products: Numeric, real: Numeric, imaginary: Numeric) -> Numeric:
+    """The `InnerProducts` of the signal times a complex number."""
+    a, b, norms = products
+    power = real**2 + imaginary**2
+    return jnp.stack([a * real + b * imaginary, b * real - a * imaginary, norms * power])
 
 
 def _power_shares(data: RelativeBinning) -> Array:
     """Of the reference's SNR^2, with axes (detector, node)."""
     power = data.weights * amplitude_at(data.reference.intrinsic, data.frequencies_hz) ** 2
     return power / power.sum(axis=1, keepdims=True)
-
-
-def _with_gain(overlaps: Array, norms: Array, gain: Array) -> tuple[Array, Array]:
-    return (
-        np.einsum("...m,...m", overlaps, gain.conj()),
-        np.einsum("...m,...m", norms, gain.real**2 + gain.imag**2),
-    )

@@ -16,9 +16,8 @@ from ...sources.priors import intrinsic_of, with_precession
 from ...units import Array
 from ..extrinsic.proposal import DirectionProposal
 from ..extrinsic.series import SeriesMaker
-from ..intrinsic.binned import Realised, log_prior, realise, rough_tides
+from ..intrinsic.binned import Realised, log_prior, realise_all, rough_tides
 from ..intrinsic.proposals import DEFENSIVE, UNINFORMED
-from ..likelihood.inner_products import SAMPLES_PER_CHUNK
 from ..result import ProposalName, SkyMap
 from ..skymap.sky import point_map
 from .mixtures import Density, Mixture, fit_mixture
@@ -108,11 +107,8 @@ class ChirpFirstProposal:
     def _chirps(self, count: int) -> _Chirps:
         points, log_proposal = self._proposal.draw(count, self._rng)
         binned, basis = self._event.binned, self._event.basis
-        parts = [
-            realise(binned, basis, chunk, rough_tides(binned, chunk[:, 1], self._request))
-            for chunk in np.split(points, count // SAMPLES_PER_CHUNK)
-        ]
-        realised = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        tides = rough_tides(binned, points[:, 1], self._request)
+        realised = realise_all(binned, basis, points, tides)
         return _Chirps(points, realised, log_prior(self._prior, realised) - log_proposal)
 
     def _aim(self, chirps: Intrinsic, time_shift_s: Array, log_weights: Array) -> None:

@@ -82,9 +82,12 @@ class Draws:
     def effective_sample_size(self) -> float:
         return effective_sample_size(self.log_weights)
 
-    @property
+    @cached_property
     def log_evidence(self) -> float:
-        return float(np.logaddexp.reduce(self.log_weights) - np.log(self.count))
+        peak = self.log_weights.max(initial=-np.inf)
+        if not np.isfinite(peak):
+            return float(peak)
+        return float(peak + np.log(np.exp(self.log_weights - peak).sum() / self.count))
 
     @staticmethod
     def joined(parts: Sequence["Draws"]) -> "Draws":

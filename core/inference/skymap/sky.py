@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from ...sources.cosmology import log_comoving_weight
 from ...units import Array
-from ..extrinsic.orientation import geometry_of, integrate
+from ..extrinsic.orientation import integrate
 from ..extrinsic.series import SnrSeries
 from ..result import SkyMap
 from ..sampling.weights import normalised
@@ -95,9 +95,8 @@ class SkyPosterior:
     def _integrate(
         self, by_chirp: Sequence[SnrSeries], positions: Array, tempering: float
     ) -> Array:
-        ra, dec = positions
-        geometry = geometry_of(by_chirp[0], ra - self._sidereal_angle, dec)
-        return integrate(by_chirp, geometry, self._distance_range_mpc, tempering)
+        earth_fixed = positions - np.array([[self._sidereal_angle], [0]])
+        return integrate(by_chirp, earth_fixed, self._distance_range_mpc, tempering)
 
 
 def _lattices_per_group(by_group: Sequence[SnrSeries]) -> int:
