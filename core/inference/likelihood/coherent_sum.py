@@ -47,7 +47,7 @@ class Summed(NamedTuple):
 
 
 def coherent_sum(source: FrequencyData, full: Heterodyned) -> Summed:
-    frequencies_hz, data, weights = _unit_filters(full)
+    frequencies_hz, data, weights = unit_filters(full)
     arrival_s, phases = _alignment(frequencies_hz, data, weights)
     data = data * phasor(2 * np.pi * np.outer(arrival_s, frequencies_hz) - phases[:, None])
     snr = np.abs(data.sum(axis=1))
@@ -61,22 +61,31 @@ def coherent_sum(source: FrequencyData, full: Heterodyned) -> Summed:
         summed *= 1 - _SOFTENING * (1 - shares.max() ** 2)
     starts = bin_starts(frequencies_hz, total)
     centres_hz, total = binned_weights(frequencies_hz, total, starts)
-    softening = 1.0
-    if source.calibration:
-        # Errors in phase mimic a change of chirp mass, as noise does: so they lower the SNR.
-        curve = curved(newtonian_phase(centres_hz, 1.0), centres_hz, total)
-        along = total * curve / np.sqrt(total @ curve**2)
-        errors = [
-            gain_variance(source.calibration[x], centres_hz, along)[1] for x in full.detectors
-        ]
-        softening = float(1 + snr @ snr * (shares**4 @ errors)) ** -0.5
+    softening = calibration_softening(source, full.detectors, centres_hz, total, snr, shares)
     summed = softening * np.add.reduceat(summed, starts)
     return Summed(full, centres_hz, total, summed, arrival_s, snr, softening)
 
 
+def calibration_softening(
+    source: FrequencyData,
+    detectors: tuple[str, ...],
+    centres_hz: Array,
+    weights: Array,
+    snr: Array,
+    shares: Array,
+) -> float:
+    """Errors in phase mimic a change of chirp mass, as noise does: so they lower the SNR."""
+    if not source.calibration:
+        return 1.0
+    curve = curved(newtonian_phase(centres_hz, 1.0), centres_hz, weights)
+    along = weights * curve / np.sqrt(weights @ curve**2)
+    errors = [gain_variance(source.calibration[name], centres_hz, along)[1] for name in detectors]
+    return float(1 + snr @ snr * (shares**4 @ errors)) ** -0.5
+
+
 def power_within(full: Heterodyned, band_hz: tuple[float, float]) -> float:
     try:
-        frequencies_hz, data, weights = _unit_filters(full.within(*band_hz))
+        frequencies_hz, data, weights = unit_filters(full.within(*band_hz))
     except NoUsableData:
         return 0.0
     return float(_powers(frequencies_hz, data, _arrival_times(frequencies_hz, data, weights)).sum())
@@ -86,7 +95,7 @@ def _powers(frequencies_hz: Array, data: Array, arrival_s: Array) -> Array:
     return np.abs(np.sum(data * phasor(2 * np.pi * np.outer(arrival_s, frequencies_hz)), 1)) ** 2
 
 
-def _unit_filters(full: Heterodyned) -> tuple[Array, Array, Array]:
+def unit_filters(full: Heterodyned) -> tuple[Array, Array, Array]:
     """Each detector's filter output and share of SNR^2, in at most ``_FINE_BINS`` equal bins."""
     width = -(-len(full.frequencies_hz) // _FINE_BINS)
     starts = np.arange(0, len(full.frequencies_hz), width)
