@@ -33,6 +33,8 @@ _FEWEST_EFFECTIVE, _UNLIKELY = 100, 1e-3
 """A class is drawn until it has that many, unless it is so unlikely."""
 _QUICK_EFFECTIVE = 500
 """Enough for a map. A quick answer in a class that is slow to sample stops there."""
+_STEP = 3
+"""By so many times the samples grow between two looks at the clock."""
 
 
 class Engine:
@@ -89,18 +91,11 @@ class Engine:
         deadline = started + (np.inf if request.time_budget_s is None else request.time_budget_s)
         problem, leading, discord = self._with_sound_detectors(snapshot, request, deadline)
         mixture = self._mixture(problem, leading, deadline)
-        wanted = self.settings.effective_samples
-        if (
-            not request.all_classes
-            and len(self.classes) > 1
-            and problem.source_class.proposal == "precessing"
-        ):
-            wanted = min(wanted, _QUICK_EFFECTIVE)
-        can_do_more = wanted < self.settings.effective_samples or bool(mixture.pending)
         findings = Findings(mixture, discord)
-        if findings.black_holes is None:
-            _draw_enough(mixture, wanted)
-        checked, drawn = findings.fields(self.calibration is not None), time.perf_counter()
+        hurried = findings.black_holes is None and self._draw(mixture, problem, started)
+        can_do_more = hurried or bool(mixture.pending)
+        checked = findings.fields(self.calibration is not None, hurried)
+        drawn = time.perf_counter()
         sky_map = mixture.sky_map()
         return mixture.posterior(
             sky_map,
@@ -115,6 +110,22 @@ class Engine:
         """For the class that fits best."""
         data = self._data(snapshot).without(*request.without)
         return self._problem(data, find_reference(data, request.guesses, self.classes), request)
+
+    def _draw(self, mixture: ClassMixture, problem: Problem, started: float) -> bool:
+        """True if it stopped at fewer samples than are asked for, to answer sooner."""
+        request, wanted = problem.request, self.settings.effective_samples
+        hurry_after_s = request.hurry_after_s
+        is_quick = not request.all_classes and len(self.classes) > 1
+        if is_quick and problem.source_class.proposal == "precessing":
+            hurry_after_s = -np.inf
+        goal = wanted if hurry_after_s is None else min(wanted, _QUICK_EFFECTIVE)
+        while True:
+            _draw_enough(mixture, goal)
+            if not goal <= mixture.effective_sample_size < wanted:
+                return False
+            if time.perf_counter() - started > (hurry_after_s or 0.0):
+                return True
+            goal = min(wanted, int(_STEP * mixture.effective_sample_size))
 
     def _data(self, snapshot: Snapshot) -> FrequencyData:
         return FrequencyData(snapshot, waveform_named(self.classes[0].waveform), self.calibration)
@@ -131,8 +142,9 @@ class Engine:
         """The class that fits best and its first draws, without detectors that disagree."""
         problem = self.problem(snapshot, request)
         sampler = self._sampler(problem, deadline)
-        if sampler is None or (found := disagreement(problem, sampler.draws)) is None:
-            return problem, sampler, None
+        found = disagreement(problem, sampler.draws) if sampler else None
+        if found is None or not found.left_out:
+            return problem, sampler, found
         data = problem.data.without(*found.left_out)
         problem = self._problem(data, find_reference(data, [found.guess], self.classes), request)
         return problem, self._sampler(problem, deadline), found

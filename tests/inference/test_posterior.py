@@ -331,6 +331,14 @@ def test_shortfalls_are_reported(make_case):
     assert any("luminosity_distance presses" in line for line in posterior.warnings)
 
 
+def test_a_hurried_answer_has_enough_for_a_map_and_says_that_more_will_come(make_case):
+    case = make_case(30, before_s=10)
+    hurried, patient = (case.infer(effective_samples=6000, hurry_after_s=x) for x in (0.0, 1e3))
+    assert 500 <= hurried.n_effective < 6000 <= patient.n_effective
+    assert hurried.is_provisional and "to answer sooner" in hurried.warnings[0]
+    assert not (patient.is_provisional or patient.warnings)
+
+
 def test_noise_alone_gives_no_confidence(make_case):
     posterior = make_case(1e-3, seed=6).infer(effective_samples=200)
     assert posterior.log_bayes_factor < 0
@@ -434,6 +442,17 @@ def test_a_precessing_black_hole_partner_is_measured(make_case):
     assert searched(posterior.sky_map, *source).searched_prob < 0.999
 
 
+def test_a_narrow_peak_behind_an_easy_one_is_found(make_case):
+    spins = {"a_1": 0.76, "tilt_1": 1.38, "phi_jl": 1.11}
+    view = {"theta_jn": 1.65, "psi": 2.57, "phase": 0.77, "ra": 3.58, "dec": 0.35}
+    case = make_case(35, **masses(8.9, 1.49), **BLACK_HOLE, **spins, **view)
+    posterior = in_all_classes(case, 200, guesses=(loudest_harmonic(case),))
+    band = posterior.f_min_hz, posterior.f_max_hz
+    of_truth = direct_log_likelihood(case.snapshot, case.source, *band)
+    assert posterior.samples["log_likelihood"].max() > of_truth - 3
+    assert not any("disagree" in line or "badly" in line for line in posterior.warnings)
+
+
 def test_the_binned_likelihood_resolves_strong_precession(make_case):
     case = make_case(40, **masses(8.0, 1.2), **BLACK_HOLE, a_1=0.78, tilt_1=1.6, theta_jn=1.2)
     engine = Engine([NSBH], InferenceSettings())
@@ -508,6 +527,13 @@ def test_a_detector_with_a_wrong_clock_is_named_and_left_out(make_case, late_s):
     assert posterior.warnings[0].startswith("L1 is left out: it disagrees")
     assert set(posterior.snr_by_detector) == {"H1", "V1"}
     assert_holds_truth(posterior, case.source)
+
+
+def test_weaker_odds_of_a_fault_get_a_warning_and_keep_every_detector(make_case, monkeypatch):
+    monkeypatch.setattr("chirpwatch.core.inference.checks.agreement._DECISIVE", np.inf)
+    late = changed(make_case(35, ra=0.2), "L1", lambda samples: np.roll(samples, 20))
+    posterior = late.infer(effective_samples=100, settings={"max_samples": 4096})
+    assert "may disagree" in posterior.warnings[0] and len(posterior.snr_by_detector) == 3
 
 
 def test_a_flipped_sign_between_two_detectors_blames_neither(make_case):

@@ -1,9 +1,9 @@
 """Do the detectors agree? A flipped sign or a wrong clock can pass for a rare sky position.
 
 With the chirp held at the reference, the evidence for one wave in all detectors is compared with
-two others for each detector d: that d's sign is flipped, and that d heard the chirp at any time
-within ``_CLOCK_S``, with any phase. For the latter, an amplitude of Gaussian prior with mean
-square s^2 gives d the likelihood ratio
+two others for each detector d: that d's sign is flipped, and that d heard the chirp at another time
+within ``_CLOCK_S``, with any phase. Every decade of that error is as likely as the next. An
+amplitude of Gaussian prior with mean square s^2 then gives d the likelihood ratio
 
     mean over t of exp(|z(t)|^2 s^2 / (2 (2 + s^2))) / (1 + s^2 / 2)
 
@@ -29,7 +29,10 @@ from ..skymap.pixels import refined_tiling
 
 _CLOCK_S = 1.1
 _BIN_HZ, _TRANSFORM = 1 / 8, 32768
-_DECISIVE = np.log(100.0)
+_LIGHT_TRAVEL_S = 0.02
+"""A smaller error of a clock is as likely as this one, since the true delay is no better known."""
+_DOUBTFUL, _DECISIVE = np.log(20.0), np.log(100.0)
+"""The odds of a fault that get a warning, and those that leave a detector out."""
 _CLEAR_BLAME = np.log(20.0)
 _HEARD_SNR = 5.0
 """Noise seldom makes a higher peak within the clock's range."""
@@ -51,7 +54,7 @@ def disagreement(problem: Problem, draws: Draws) -> Disagreement | None:
     if len(names) < 2 or problem.data.rotates or problem.request.sky is not None:
         return None
     series = _WideSeries(problem)
-    if not _is_suspect(series, draws):
+    if not _is_suspect(series, draws, problem.reference.power):
         return None
     everyone = np.arange(len(names))
     sound = series.log_evidence(everyone)
@@ -61,9 +64,13 @@ def disagreement(problem: Problem, draws: Draws) -> Disagreement | None:
         faults[one, "a flipped sign"] = series.log_evidence(everyone, flipped=one) - sound
         alone = series.log_evidence(others) + series.log_free_ratio(one, others)
         faults[one, "a wrong clock or a glitch"] = alone - sound
-    if max(faults.values(), default=0.0) < _DECISIVE:
+    if max(faults.values(), default=0.0) < _DOUBTFUL:
         return None
     (_, fault), best = max(faults.items(), key=lambda item: item[1])
+    cause = f"as after {fault} (ln odds {best:.0f})"
+    if best < _DECISIVE:
+        doubt = f"the detectors may disagree, {cause}: if so, the position is wrong"
+        return Disagreement(doubt, (), problem.reference.guess)
     suspects = sorted({one for (one, _), value in faults.items() if value > best - _CLEAR_BLAME})
     if len(suspects) == 1 and len(names) > 2:
         kept = np.delete(everyone, suspects)
@@ -75,18 +82,22 @@ def disagreement(problem: Problem, draws: Draws) -> Disagreement | None:
     guess = problem.reference.guess
     heard_gps = guess.merger_time_gps + series.peak_times_s[kept[series.peaks[kept].argmax()]]
     return Disagreement(
-        f"{blame}, as after {fault} (ln odds {best:.0f})",
+        f"{blame}, {cause}",
         tuple(name for one, name in enumerate(names) if one not in kept),
         replace(guess, merger_time_gps=float(heard_gps)),
     )
 
 
-def _is_suspect(series: "_WideSeries", draws: Draws) -> bool:
+def _is_suspect(series: "_WideSeries", draws: Draws, reference_power: float) -> bool:
     heard = series.peaks > _HEARD_SNR
     if heard.sum() < 2:
         return False
     snr = draws.snr[np.argmax(draws.samples["log_likelihood"])]
-    unexplained = np.sum(series.peaks[heard] ** 2 - snr.real[heard].clip(min=0) ** 2)
+    by_heard = np.sum(series.peaks[heard] ** 2 - snr.real[heard].clip(min=0) ** 2)
+    # A faint detector shows no peak of its own, yet a wrong position loses its SNR too.
+    by_all = reference_power - np.sum(np.abs(snr) ** 2)
+    if (unexplained := max(by_heard, by_all)) < -_UNEXPLAINED_POWER:
+        return False  # one precessing wave fits better than the reference does in each detector
     distance_mpc = normalised(draws.log_weights) @ draws.samples["luminosity_distance"]
     orientation = np.linalg.norm(snr) * distance_mpc / np.linalg.norm(series.sensitivity_mpc)
     moved = np.abs(series.peak_times_s - series.expected_s)[heard].max() > 3 * series.timing_error_s
@@ -151,4 +162,6 @@ class _WideSeries:
         mean_square = per_mpc2 * self.sensitivity_mpc[row] ** 2
         power = np.abs(self._snr[row, self._inner]).astype(float) ** 2
         by_time = power * mean_square / (2 * (2 + mean_square)) - np.log1p(mean_square / 2)
-        return float(logsumexp(by_time) - np.log(len(by_time)))
+        expected_s = self.peak_times_s[others[self.peaks[others].argmax()]]
+        prior = 1 / (np.abs(self._times_s[self._inner] - expected_s) + _LIGHT_TRAVEL_S)
+        return float(logsumexp(by_time, b=prior / prior.sum()))

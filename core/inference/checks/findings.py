@@ -18,7 +18,7 @@ class Findings:
         self._fit = self._best_fit()
         self.black_holes = black_holes_instead(self._problem, self._fit)
 
-    def fields(self, has_envelopes: bool) -> dict[str, Any]:
+    def fields(self, has_envelopes: bool, hurried: bool) -> dict[str, Any]:
         """Those of `Posterior`, once all is drawn."""
         problem, heard_to_hz = self._problem, self._problem.request.heard_to_hz
         # More draws may have found a better fit than the first ones held.
@@ -34,7 +34,7 @@ class Findings:
             "disagreeing": self._disagreement.left_out if self._disagreement else (),
             "is_black_holes": self.black_holes is not None,
             "power_since": power_since,
-            "warnings": (*warnings, *shortfalls(self._mixture)),
+            "warnings": (*warnings, *shortfalls(self._mixture, hurried)),
         }
 
     def _best_fit(self) -> Fit:

@@ -22,14 +22,15 @@ _LIKELY = 0.3
 """A less probable class may press on its limits: it only points to a more probable one."""
 
 
-def shortfalls(mixture: ClassMixture) -> Iterator[str]:
+def shortfalls(mixture: ClassMixture, hurried: bool) -> Iterator[str]:
     classes, pending = mixture.classes, mixture.pending
     likely = [sampler for sampler, _ in mixture.at_least(_LIKELY)]
     problem, effective = likely[0].problem, mixture.effective_sample_size
     for sampler in likely:
         yield from sampler.notes
     if effective < (wanted := problem.settings.effective_samples):
-        yield f"only {effective:.0f} of the {wanted} effective samples asked for"
+        why = f", to answer sooner: {PENDING_CAVEAT}" * hurried
+        yield f"only {effective:.0f} of the {wanted} effective samples asked for{why}"
     if all(is_weak(sampler.draws) for sampler in likely):
         yield f"SNR under {WEAK_SNR}: the result describes this peak alone, and noise makes others"
     if pending:

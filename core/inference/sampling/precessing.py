@@ -10,37 +10,36 @@ The constants were tuned on the ``classes`` study.
 """
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp
 
 from ...compute.jax_setup import jax
+from ...errors import NoUsableData
 from ...sources.parameters import Binary
 from ...units import Array
 from ...waveform import waveform_named
 from ..likelihood.inner_products import SAMPLES_PER_CHUNK
 from ..precessing import binaries
 from ..precessing.pairs import PairLikelihood
+from ..precessing.search import Pair, Search, joined
 from ..precessing.views import ORIENTATION, ViewFrame, Views
 from ..result import ProposalName, SkyMap
 from ..skymap.smoothing import smoothed_map
 from .chirp_first import aligned_views
 from .mixtures import Mixture, Student, improved, widened
 from .proposal import Declined, Draws, Problem, Proposed
-from .weights import effective_sample_size, flattened
 
 _BLOCK = 256
 """Binaries, and views, that meet each other."""
-_DRAWS_PER_ROUND = 2048
-_FIT_EFFECTIVE = 250.0
-_MAX_ROUNDS = 24
-_GOOD_EFFICIENCY, _USABLE_EFFICIENCY = 0.25, 0.03
-_PATIENCE = 3
-"""Rounds without a clearly better efficiency, after which usable mixtures are kept."""
+_FIRST_DRAWS, _LATER_DRAWS = 2048, 1024
+"""Of a search's rounds. The first must come near every peak; the others only narrow."""
+_MAX_ROUNDS = 32
 _MAX_REFITS = 3
 _PARTS_BY_HARMONIC = (8, 4, 2)
+_HIDDEN_HARMONICS, _HIDDEN_PARTS = (1, 2), 8
+"""Under strong precession each of these sheets gets a search of its own."""
 _VIEW_PARTS = 16
 _DEGREES = 10.0
 _FEW_HARMONICS_SPIN = 0.4
@@ -75,6 +74,13 @@ class _Batch:
             by_view + _log_sum(self.scores + np.float32(by_binary[:, :, None]), axis=1),
         )
 
+    def best_pair(self) -> Pair:
+        """Of those that the prior allows."""
+        by_binary = np.where(self.by_binary > -np.inf, self.scores.max(axis=2).ravel(), -np.inf)
+        block, member = divmod(binary := int(by_binary.argmax()), _BLOCK)
+        view = block * _BLOCK + int(self.scores[block, member].argmax())
+        return Pair(float(by_binary[binary]), (self.binary_points[binary], self.view_points[view]))
+
 
 class PrecessingProposal:
     """The points of its draws are the binary's coordinates, then the view's."""
@@ -86,7 +92,7 @@ class PrecessingProposal:
         self._waveform = waveform_named(problem.source_class.waveform)
         reference, data = problem.reference, problem.binning
         self._track = binaries.track_of(reference, self._prior)
-        typical = aligned_views(problem, _DRAWS_PER_ROUND)
+        typical = aligned_views(problem, _FIRST_DRAWS)
         known = reference.timing_error_s, problem.request.sky, typical
         self._frame = ViewFrame(data, problem.snr, *known)
         n_harmonics = 3 if self._prior.max_spin <= _FEW_HARMONICS_SPIN else 5
@@ -94,29 +100,22 @@ class PrecessingProposal:
         tempering = float(np.sqrt(np.average(problem.gain_weights[0], weights=problem.snr**2)))
         limits = self._prior.distance_mpc, tempering
         self._likelihood = PairLikelihood(data, self._waveform, n_harmonics, *limits)
-        self._first = self._mixtures = [self._first_binaries(), self._first_views(typical)]
+        self._harmonic_error = self._typical_harmonic_error()
+        first = self._first_binaries(), self._first_views(typical)
+        self._search = Search(first, first)
         self._refits_left = _MAX_REFITS
 
     def start(self, count: int, deadline: float) -> Proposed:
-        """Each round narrows the mixtures by as much as its draws can bear out."""
-        best, waited = 0.0, 0
-        for _ in range(_MAX_ROUNDS if self._problem.adapt else 0):
-            batch = self._batch(_DRAWS_PER_ROUND)
-            log_weights = batch.marginal_log_weights()
-            efficiency = (
-                min(effective_sample_size(x.ravel()) for x in log_weights) / _DRAWS_PER_ROUND
-            )
-            # Blocks count alike, so that one lucky pair does not draw all parts to itself.
-            levelled = (x - logsumexp(x, axis=1, keepdims=True).clip(min=-1e9) for x in log_weights)
-            self._fit((batch.binary_points, batch.view_points), *(x.ravel() for x in levelled))
-            best, waited = max(best, efficiency), 0 if efficiency > 1.1 * best else waited + 1
-            tired = waited >= _PATIENCE or time.perf_counter() > deadline
-            if efficiency > (_USABLE_EFFICIENCY if tired else _GOOD_EFFICIENCY):
-                break
+        """A quick answer makes do with the first peak that it finds."""
+        if self._problem.adapt:
+            self._settle(self._search, deadline, lambda: True)
+            if self._problem.request.all_classes and self._prior.max_spin > _FEW_HARMONICS_SPIN:
+                hidden = (self._hidden_peak(each, deadline) for each in _HIDDEN_HARMONICS)
+                self._search = joined([self._search, *filter(None, hidden)])
         return self.draw(count)
 
     def draw(self, count: int) -> Proposed:
-        batch, rng = self._batch(count), self._rng
+        batch, rng = self._batch(self._search, count), self._rng
         scores = batch.scores + np.float32(batch.by_view.reshape(-1, 1, _BLOCK))
         peak = scores.max(axis=2, keepdims=True)
         running = np.cumsum(np.exp(scores - peak), axis=2).reshape(count, _BLOCK)
@@ -146,22 +145,41 @@ class PrecessingProposal:
             return False
         self._refits_left -= 1
         points = np.split(draws.points, [binaries.N_COORDINATES], axis=1)
-        self._fit(points, draws.log_weights, draws.log_weights)
+        self._search.fit(points, [draws.log_weights] * 2, self._rng)
         return True
 
     def sky_map(self, draws: Draws) -> SkyMap:
         return smoothed_map(draws.samples, draws.log_weights, self._problem.request.sky, self._rng)
 
-    def _fit(self, points: Sequence[Array], *log_weights: Array) -> None:
-        self._mixtures = [
-            improved(mixture, own, flattened(logs, _FIT_EFFECTIVE), 3, self._rng)
-            for mixture, own, logs in zip(self._mixtures, points, log_weights, strict=True)
-        ]
+    def _settle(self, search: Search, deadline: float, has_hope: Callable[[], bool]) -> None:
+        for _ in range(_MAX_ROUNDS):
+            batch = self._batch(search, _LATER_DRAWS if search.rounds else _FIRST_DRAWS)
+            points = batch.binary_points, batch.view_points
+            search.learn(points, batch.marginal_log_weights(), batch.best_pair(), self._rng)
+            if search.has_settled(time.perf_counter() > deadline) or not has_hope():
+                return
 
-    def _batch(self, count: int) -> _Batch:
+    def _hidden_peak(self, harmonic: int, deadline: float) -> Search | None:
+        """A search among fast, tilted spins, if it finds what the main one has not."""
+        if time.perf_counter() > deadline:
+            return None
+        widths = [1.5 * self._harmonic_error, 1.5, 0.6, 0.7, 1, 1, 1.2, 1]
+        parts = [
+            Student(np.array([harmonic, 0, ratio, 1, 0, 0, -0.5, 0]), np.diag(widths), _DEGREES)
+            for ratio in np.linspace(-2, 1, _HIDDEN_PARTS)
+        ]
+        first = Mixture(parts, [1 / len(parts)] * len(parts)), self._search.first[1]
+        search, bar = Search(first, first), self._search.bar(harmonic)
+        power = self._problem.reference.power
+        try:
+            self._settle(search, deadline, lambda: search.may_reach(bar, harmonic, power))
+        except NoUsableData:  # the prior allows nothing on this sheet
+            return None
+        return search if search.log_evidence(harmonic) > bar else None
+
+    def _batch(self, search: Search, count: int) -> _Batch:
         (binary_points, by_binary), (view_points, by_view) = (
-            Mixture([now, widened(now, 1.6), first], [0.88, 0.09, 0.03]).draw(count, self._rng)
-            for now, first in zip(self._mixtures, self._first, strict=True)
+            each.draw(count, self._rng) for each in search.proposals()
         )
         placed, views = self._placed(binary_points), self._frame.views(view_points)
         by_binary = binaries.log_prior(self._prior, self._track, binary_points, placed) - by_binary
@@ -197,16 +215,18 @@ class PrecessingProposal:
         where = {"ra": views.ra, "dec": views.dec, "psi": psi, "geocent_time": merger_gps}
         return binary._asdict() | where
 
-    def _first_binaries(self) -> Mixture[Student]:
-        """Parts on each harmonic's sheet, spread over the rest where the prior allows."""
+    def _typical_harmonic_error(self) -> float:
         points = self._rng.standard_normal((SAMPLES_PER_CHUNK, binaries.N_COORDINATES))
         points[:, 0] = 0
-        error = np.median(self._placed(points).harmonic_error)
+        return float(np.median(self._placed(points).harmonic_error))
+
+    def _first_binaries(self) -> Mixture[Student]:
+        """Parts on each harmonic's sheet, spread over the rest where the prior allows."""
         parts = []
         for harmonic, count in enumerate(_PARTS_BY_HARMONIC):
             for ratio in np.linspace(-1.2, 1.2, count):
                 centre = np.array([harmonic, 0, ratio, 0.4 * harmonic, 0, 0, -0.5, 0])
-                widths = [1.5 * error, 1.5, 0.9, 1, 1, 1, 1.2, 1]
+                widths = [1.5 * self._harmonic_error, 1.5, 0.9, 1, 1, 1, 1.2, 1]
                 parts.append(Student(centre, np.diag(widths), _DEGREES))
         return Mixture(parts, [1 / len(parts)] * len(parts))
 
