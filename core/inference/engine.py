@@ -16,6 +16,7 @@ from ..waveform import waveform_named
 from .checks.agreement import Disagreement, disagreement
 from .checks.black_holes import compile_black_holes
 from .checks.findings import Findings
+from .checks.residual import goodness_of_fit
 from .likelihood.heterodyne import FrequencyData, Heterodyned
 from .likelihood.inner_products import SAMPLES_PER_CHUNK
 from .likelihood.reference import Reference, can_follow, find_reference
@@ -24,7 +25,7 @@ from .rehearsal import rehearsal
 from .result import InferenceSettings, Posterior, Request
 from .sampling.chirp_first import ChirpFirstProposal
 from .sampling.importance import ImportanceSampler
-from .sampling.precessing import propose_if_precessing
+from .sampling.precessing import hides_peaks, propose_if_precessing
 from .sampling.proposal import Network, Problem, Proposer
 from .sampling.rotating import propose_if_rotating
 from .summary import ClassMixture
@@ -142,6 +143,9 @@ class Engine:
         """The class that fits best and its first draws, without detectors that disagree."""
         problem = self.problem(snapshot, request)
         sampler = self._sampler(problem, deadline)
+        if sampler and hides_peaks(problem) and goodness_of_fit(problem, sampler.draws).warning:
+            tries = filter(None, [sampler, self._sampler(problem, deadline)])
+            sampler = max(tries, key=lambda each: each.draws.log_evidence)
         found = disagreement(problem, sampler.draws) if sampler else None
         if found is None or not found.left_out:
             return problem, sampler, found

@@ -445,7 +445,7 @@ def test_a_precessing_black_hole_partner_is_measured(make_case):
 def test_a_narrow_peak_behind_an_easy_one_is_found(make_case):
     spins = {"a_1": 0.76, "tilt_1": 1.38, "phi_jl": 1.11}
     view = {"theta_jn": 1.65, "psi": 2.57, "phase": 0.77, "ra": 3.58, "dec": 0.35}
-    case = make_case(35, **masses(8.9, 1.49), **BLACK_HOLE, **spins, **view)
+    case = make_case(35, **masses(8.9, 1.49), **BLACK_HOLE, **spins, **view, seed=3)
     posterior = in_all_classes(case, 200, guesses=(loudest_harmonic(case),))
     band = posterior.f_min_hz, posterior.f_max_hz
     of_truth = direct_log_likelihood(case.snapshot, case.source, *band)

@@ -25,7 +25,7 @@ from ..intrinsic.coordinates import Ranges, aligned_spin, quantile_of, ranges_ne
 from ..likelihood.heterodyne import phase_at
 from ..likelihood.reference import Reference
 
-N_COORDINATES = 8
+N_COORDINATES, IN_PLANE_SPIN = 8, 3
 _N_BINS = 16
 _STEPS = np.array([[0, 0], [1e-6, 0], [0, 1e-5]])
 """In the stretch of the chirp mass and in the spin, for finite differences."""
@@ -135,7 +135,7 @@ def log_prior(prior: Prior, track: Track, points: Array, placed: Placed) -> Arra
     """The prior's density in the coordinates; minus infinity outside it."""
     binary, ranges = placed.binary, track.ranges
     # An isotropic spin of uniform size a has the density s / (2 a_max a^2) in its parts (z, s).
-    root = ndtr(points[:, 3])
+    root = ndtr(points[:, IN_PLANE_SPIN])
     by_spin = np.log(ranges.max_spin * root**3 / binary.a_1**2 + 1e-300)
     log_density = (
         prior.log_mass_density(binary.chirp_mass, binary.mass_ratio)

@@ -1,9 +1,9 @@
 """The state of one search for a peak of the posterior, and the joining of several.
 
 A search narrows its mixtures round by round, and ends on the peak that was easiest to find. Under
-strong precession a far higher one can hide behind it: narrow, and on another harmonic's sheet. So
-those sheets get searches of their own, which go on for as long as they might still catch up. And a
-search that has once met a far better pair than it now draws goes back to that pair.
+strong precession a far higher one can hide behind it: narrow, and on another harmonic's sheet or
+seen from another side. So those get searches of their own, which go on for as long as they might
+still catch up. And a search that has once met a far better pair than it now draws goes back to it.
 """
 
 from collections.abc import Sequence
@@ -26,6 +26,8 @@ _CLIMB, _CLIMB_PER_POWER = 10.0, 0.03
 _NEGLIGIBLE = 5.0
 """In ln(evidence), below the highest peak."""
 _LEAST_SHARE = 0.1
+_BEYOND = 2.0
+"""By so much a settled mixture is widened to hold all of its peak."""
 _LOST = 4.0
 """In ln(likelihood): by so much, a round's best pair may fall short of an earlier one."""
 _RETURN_SCALES = (0.5, 0.2, 0.08)
@@ -44,6 +46,8 @@ class Search:
 
     first: Sequence[Mixture[Student]]
     now: Sequence[Mixture[Student]]
+    known_views: Mixture[Student] | None = None
+    """Those of a peak that is already found, and is left out."""
     rounds: int = 0
     efficiency: float = 0.0
     _best_efficiency: float = 0.0
@@ -59,6 +63,16 @@ class Search:
             Mixture([now, widened(now, 1.6), first], [0.88, 0.09, 0.03])
             for now, first in zip(self.now, self.first, strict=True)
         ]
+
+    def from_other_sides(self) -> "Search":
+        """For the same binaries, but any view that this search has not ended on."""
+        first = widened(self.now[0], _BEYOND), self.first[1]
+        return Search(first, first, widened(self.now[1], _BEYOND))
+
+    def shuns(self, views: Array) -> Array:
+        if self.known_views is None:
+            return np.zeros(len(views), bool)
+        return self.known_views.log_density(views) > self.first[1].log_density(views)
 
     def learn(
         self,
@@ -103,11 +117,12 @@ class Search:
         own = np.where(counted, self._log_weights, -np.inf)
         return float(np.logaddexp.reduce(own) - np.log(len(own)))
 
-    def bar(self, harmonic: int) -> float:
-        """The ln(evidence) at which a peak on that sheet would be news to this search."""
-        return max(self.log_evidence(harmonic) + 1, self.log_evidence() - _NEGLIGIBLE)
+    def bar(self, harmonic: int | None) -> float:
+        """The ln(evidence) at which a peak on that sheet, or from another side, would be news."""
+        known = -np.inf if harmonic is None else self.log_evidence(harmonic)
+        return max(known + 1, self.log_evidence() - _NEGLIGIBLE)
 
-    def may_reach(self, log_evidence: float, harmonic: int, power: float) -> bool:
+    def may_reach(self, log_evidence: float, harmonic: int | None, power: float) -> bool:
         """``power`` is the SNR^2 of the signal."""
         climb = (_CLIMB + _CLIMB_PER_POWER * power) / 2 ** (self.rounds - 1)
         return self.log_evidence(harmonic) + climb > log_evidence

@@ -9,6 +9,7 @@ Naesseth et al., arXiv:1502.02536). Sources that pick the same view count as one
 The constants were tuned on the ``classes`` study.
 """
 
+import contextlib
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -40,6 +41,8 @@ _MAX_REFITS = 3
 _PARTS_BY_HARMONIC = (8, 4, 2)
 _HIDDEN_HARMONICS, _HIDDEN_PARTS = (1, 2), 8
 """Under strong precession each of these sheets gets a search of its own."""
+_TILTED = 0.5
+"""The in-plane spin's coordinate above which views fall into peaks that a plain chirp lacks."""
 _VIEW_PARTS = 16
 _DEGREES = 10.0
 _FEW_HARMONICS_SPIN = 0.4
@@ -52,6 +55,12 @@ def propose_if_precessing(problem: Problem) -> "PrecessingProposal | Declined":
     if not wanted or problem.request.tides is not None:
         return Declined()
     return PrecessingProposal(problem)
+
+
+def hides_peaks(problem: Problem) -> bool:
+    """Whether precession can be so strong, and there is the time to look for them."""
+    is_strong = problem.source_class.prior.max_spin > _FEW_HARMONICS_SPIN
+    return is_strong and problem.request.all_classes and not problem.data.rotates
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +85,10 @@ class _Batch:
 
     def best_pair(self) -> Pair:
         """Of those that the prior allows."""
-        by_binary = np.where(self.by_binary > -np.inf, self.scores.max(axis=2).ravel(), -np.inf)
+        scores = np.where(self.by_view.reshape(-1, 1, _BLOCK) > -np.inf, self.scores, -np.inf)
+        by_binary = np.where(self.by_binary > -np.inf, scores.max(axis=2).ravel(), -np.inf)
         block, member = divmod(binary := int(by_binary.argmax()), _BLOCK)
-        view = block * _BLOCK + int(self.scores[block, member].argmax())
+        view = block * _BLOCK + int(scores[block, member].argmax())
         return Pair(float(by_binary[binary]), (self.binary_points[binary], self.view_points[view]))
 
 
@@ -109,9 +119,8 @@ class PrecessingProposal:
         """A quick answer makes do with the first peak that it finds."""
         if self._problem.adapt:
             self._settle(self._search, deadline, lambda: True)
-            if self._problem.request.all_classes and self._prior.max_spin > _FEW_HARMONICS_SPIN:
-                hidden = (self._hidden_peak(each, deadline) for each in _HIDDEN_HARMONICS)
-                self._search = joined([self._search, *filter(None, hidden)])
+            if hides_peaks(self._problem):
+                self._search = joined(self._all_peaks(deadline))
         return self.draw(count)
 
     def draw(self, count: int) -> Proposed:
@@ -159,23 +168,26 @@ class PrecessingProposal:
             if search.has_settled(time.perf_counter() > deadline) or not has_hope():
                 return
 
-    def _hidden_peak(self, harmonic: int, deadline: float) -> Search | None:
-        """A search among fast, tilted spins, if it finds what the main one has not."""
-        if time.perf_counter() > deadline:
-            return None
-        widths = [1.5 * self._harmonic_error, 1.5, 0.6, 0.7, 1, 1, 1.2, 1]
-        parts = [
-            Student(np.array([harmonic, 0, ratio, 1, 0, 0, -0.5, 0]), np.diag(widths), _DEGREES)
-            for ratio in np.linspace(-2, 1, _HIDDEN_PARTS)
-        ]
-        first = Mixture(parts, [1 / len(parts)] * len(parts)), self._search.first[1]
-        search, bar = Search(first, first), self._search.bar(harmonic)
-        power = self._problem.reference.power
-        try:
-            self._settle(search, deadline, lambda: search.may_reach(bar, harmonic, power))
-        except NoUsableData:  # the prior allows nothing on this sheet
-            return None
-        return search if search.log_evidence(harmonic) > bar else None
+    def _all_peaks(self, deadline: float) -> list[Search]:
+        peaks = [self._search]
+
+        def pursue(search: Search, known: Search, harmonic: int | None) -> None:
+            if time.perf_counter() > deadline:
+                return
+            bar, power = known.bar(harmonic), self._problem.reference.power
+            with contextlib.suppress(NoUsableData):  # the prior allows nothing there
+                self._settle(search, deadline, lambda: search.may_reach(bar, harmonic, power))
+                if search.log_evidence(harmonic) > bar:
+                    peaks.append(search)
+
+        for harmonic in _HIDDEN_HARMONICS:
+            first = self._tilted_binaries(harmonic), self._search.first[1]
+            pursue(Search(first, first), max(peaks, key=Search.log_evidence), harmonic)
+        highest = max(peaks, key=Search.log_evidence)
+        found = highest.now[0]
+        if np.dot(found.shares, [x.mean[binaries.IN_PLANE_SPIN] for x in found.parts]) > _TILTED:
+            pursue(highest.from_other_sides(), highest, None)
+        return peaks
 
     def _batch(self, search: Search, count: int) -> _Batch:
         (binary_points, by_binary), (view_points, by_view) = (
@@ -184,6 +196,7 @@ class PrecessingProposal:
         placed, views = self._placed(binary_points), self._frame.views(view_points)
         by_binary = binaries.log_prior(self._prior, self._track, binary_points, placed) - by_binary
         by_view = self._frame.log_prior(view_points) - by_view
+        by_view[search.shuns(view_points)] = -np.inf
         scores = [
             self._likelihood(
                 *jax.tree.map(lambda x, at=at: x[..., at : at + _BLOCK], (placed, views))
@@ -228,6 +241,14 @@ class PrecessingProposal:
                 centre = np.array([harmonic, 0, ratio, 0.4 * harmonic, 0, 0, -0.5, 0])
                 widths = [1.5 * self._harmonic_error, 1.5, 0.9, 1, 1, 1, 1.2, 1]
                 parts.append(Student(centre, np.diag(widths), _DEGREES))
+        return Mixture(parts, [1 / len(parts)] * len(parts))
+
+    def _tilted_binaries(self, harmonic: int) -> Mixture[Student]:
+        widths = [1.5 * self._harmonic_error, 1.5, 0.6, 0.7, 1, 1, 1.2, 1]
+        parts = [
+            Student(np.array([harmonic, 0, ratio, 1, 0, 0, -0.5, 0]), np.diag(widths), _DEGREES)
+            for ratio in np.linspace(-2, 1, _HIDDEN_PARTS)
+        ]
         return Mixture(parts, [1 / len(parts)] * len(parts))
 
     def _first_views(self, typical: dict[str, Array]) -> Mixture[Student]:
