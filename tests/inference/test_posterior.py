@@ -13,11 +13,12 @@ from scipy.interpolate import CubicSpline
 from scipy.special import i0e, logsumexp, softmax
 from scipy.stats import multivariate_t
 
+from chirpwatch.core.compute.jax_setup import jax
 from chirpwatch.core.errors import NoUsableData
 from chirpwatch.core.inference.engine import Engine
-from chirpwatch.core.inference.likelihood.calibration import CalibrationModel
+from chirpwatch.core.inference.likelihood.calibration import basis_for, calibration_model
 from chirpwatch.core.inference.likelihood.heterodyne import FrequencyData
-from chirpwatch.core.inference.likelihood.inner_products import inner_products
+from chirpwatch.core.inference.likelihood.inner_products import InnerProducts, inner_products
 from chirpwatch.core.inference.likelihood.reference import find_reference
 from chirpwatch.core.inference.likelihood.relative_binning import relative_binning
 from chirpwatch.core.inference.result import InferenceSettings, Request, TidalConstraint
@@ -363,11 +364,14 @@ def test_marginalising_calibration_agrees_with_draws_from_its_prior(make_case):
     envelope = Envelope(rng.normal(0, 0.03, (2, 10)), rng.uniform(0.02, 0.07, (2, 10)))
     engine = Engine(Prior(), InferenceSettings(), calibration={"H1": envelope})
     problem = engine.problem(case.snapshot, Request((case.guess,)))
-    model = CalibrationModel(problem.binning, {"H1": envelope}, problem.snr)
-    copies = {name: np.full(2048, value) for name, value in case.source.items()}
-    products = inner_products(problem.binning, copies, problem.full.waveform, model.basis)
-    drawn = model.draw(*products, 1 / copies["luminosity_distance"], rng)
-    assert effective_sample_size(drawn.log_weights) > 0.9 * 2048
+    model = calibration_model(problem.binning, {"H1": envelope}, problem.snr)
+    copies = {name: np.full(4096, value) for name, value in case.source.items()}
+    on_device = InnerProducts(problem.binning, problem.full.waveform, basis_for(problem.binning))
+    gain = 1 / copies["luminosity_distance"], np.zeros(4096)
+    normal = rng.standard_normal((*model.mean.shape, 4096), np.float32)
+    drawn = jax.jit(type(model).draw)(model, next(on_device.by_call(copies)), *gain, normal)
+    drawn_nodes, log_weights = jax.device_get(drawn)
+    assert effective_sample_size(log_weights) > 0.9 * 4096
 
     (strain,), count = case.snapshot.strains, case.snapshot.n_samples
     frequencies = scipy.fft.rfftfreq(count, 1 / SAMPLE_RATE_HZ)
@@ -389,10 +393,10 @@ def test_marginalising_calibration_agrees_with_draws_from_its_prior(make_case):
     amplitude, phase = spline(np.log(centres.clip(min=20))).swapaxes(0, 1)
     gain = (1 + amplitude) * (2 + 1j * phase) / (2 - 1j * phase)
     direct = 2 / count * ((gain.conj() @ overlap).real - abs(gain) ** 2 @ norm / 2)
-    ours = logsumexp(drawn.log_weights) - np.log(2048)
+    ours = logsumexp(log_weights) - np.log(4096)
     assert ours == pytest.approx(logsumexp(direct) - np.log(len(direct)), abs=0.05)
     posterior_mean = softmax(direct) @ nodes[:, 1, 3]
-    assert drawn.columns["recalib_H1_phase_3"].mean() == pytest.approx(posterior_mean, abs=0.004)
+    assert drawn_nodes[1, 0, 3].mean() == pytest.approx(posterior_mean, abs=0.004)
 
 
 def test_an_envelopes_mean_corrects_the_distance_but_not_the_log_likelihood(make_case):

@@ -19,7 +19,7 @@ from scipy.special import logsumexp
 
 from ...sources.parameters import Guess
 from ...units import Array
-from ..extrinsic.orientation import geometry_of, integrate
+from ..extrinsic.orientation import integrate
 from ..extrinsic.series import N_TIMES, snr_series
 from ..intrinsic.binned import steadiness
 from ..likelihood.heterodyne import amplitude_at, phasor
@@ -147,9 +147,7 @@ class _WideSeries:
         series = snr_series(names, anchor, *heard, 0.02 + 5 * self.timing_error_s)
         limits_mpc = self._problem.source_class.prior.distance_mpc
         tiling, log_density = refined_tiling(
-            lambda lon, lat: integrate([series], geometry_of(series, lon, lat), limits_mpc, 1.0)[
-                0, 0
-            ]
+            lambda *position: integrate([series], np.array(position), limits_mpc, 1.0)[0, 0]
         )
         # What calibration error takes from each detector's peak, and its Occam factor.
         peaks = np.abs(snr).max(axis=1)

@@ -65,10 +65,6 @@ class Orientation(NamedTuple):
     """ln(prior / proposal), for a prior of one merger a second."""
 
 
-def geometry_of(series: SnrSeries, longitude: Array, latitude: Array) -> Array:
-    return np.array([longitude, latitude])
-
-
 def integrate(
     by_chirp: Sequence[SnrSeries],
     positions: Array,

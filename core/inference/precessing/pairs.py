@@ -21,7 +21,7 @@ from ...compute.jax_setup import jax, jnp
 from ...sources.parameters import Binary
 from ...units import Array, Numeric
 from ...waveform import Waveform, sin_cos, unit_phasor
-from ..likelihood.inner_products import pad_detectors
+from ..likelihood.projection import pad_detectors
 from ..likelihood.relative_binning import NODES_PER_CHUNK, RelativeBinning
 from .binaries import Placed
 from .views import Views
