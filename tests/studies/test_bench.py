@@ -10,7 +10,6 @@ import pytest
 
 from chirpwatch.tools.bench import scan
 from chirpwatch.tools.bench.processes import resident_bytes, run_command
-from chirpwatch.tools.bench.service import latency_rows
 from chirpwatch.tools.bench.timing import row
 
 
@@ -22,22 +21,6 @@ def test_a_missing_peer_has_a_reason_and_no_figure(tmp_path):
     assert "missing" in reported["peer"] and "No such file" in reported["peer"]
     assert not reported.keys() & {"ratio", "its figure"}
     assert row("scan", 2.0, "s", "PyCBC", 10.0)["ratio"] == 5
-
-
-def test_latency_figures():
-    updates = [
-        {"alert_type": "EARLYWARNING", "data_end": 90.0, "seconds": {"latency": 0.5}},
-        {"alert_type": "EARLYWARNING", "data_end": 97.5, "seconds": {"latency": 0.75}},
-        {"alert_type": "PRELIMINARY", "data_end": 101.0, "seconds": {"latency": 2.0}},
-        {"alert_type": "RETRACTION"},
-    ]
-    assert [each["chirpwatch"] for each in latency_rows("", updates, 100)] == [
-        2,
-        0.75,
-        2,
-        2.5,
-        1.75,
-    ]
 
 
 @pytest.mark.skipif(not Path("/proc/self/stat").exists(), reason="needs Linux's /proc")

@@ -34,6 +34,9 @@ class Bench:
     repeats: int
     stream_s: int
     data: Path | None
+    peer_command: str | None = None
+    """Another installation's ``chirpwatch``, to be timed beside this one."""
+    sources: int = 30
 
 
 def cpu_seconds(work: Callable[[], object], repeats: int) -> float:

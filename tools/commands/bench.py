@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import os
+import shutil
 import sys
 import tempfile
 from dataclasses import asdict
@@ -22,11 +23,12 @@ STAGES = {
     "start": ("service.start", "Start-up"),
     "daemon": ("service.daemon", "The whole daemon at full speed"),
     "latency": ("service.latency", "From a block's arrival to the alert's acknowledgement"),
+    "short-blocks": ("service.latency_of_short_blocks", "Latency with blocks of 1/16 s"),
     "soak": ("service.soak", "Memory over three hours of strain"),
     "cogwheel": ("cogwheel.posterior", "The posterior of GW170817 beside cogwheel"),
     "pointing": ("pointing.fields", "ZTF's best fields beside gwemopt's"),
 }
-_ONLY_IF_NAMED = ("soak", "cogwheel", "pointing")
+_ONLY_IF_NAMED = ("short-blocks", "soak", "cogwheel", "pointing")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,11 +41,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "stages",
         nargs="*",
         metavar="STAGE",
-        help=f"default: all but {' and '.join(_ONLY_IF_NAMED)}",
+        help=f"default: all but {', '.join(_ONLY_IF_NAMED)}",
     )
     add("--out", type=Path, metavar="DIR", help="also write bench.md and bench.json there")
     add("--no-peers", action="store_true", help="time chirpwatch alone")
     add("--peer-python", default=sys.executable, metavar="FILE", help="a Python that has the peers")
+    add("--peer-command", metavar="FILE", help="another installation's chirpwatch, to time too")
+    add("--sources", type=int, default=30, metavar="N", help="for latency; default 30")
     add("--data", type=Path, metavar="DIR", help="GW170817's long/ and psd/, for cogwheel")
     add("--repeats", type=int, default=3, metavar="N", help="of each timing; default 3")
     add("--seconds", type=int, default=100, metavar="S", help="of strain in a replay; default 100")
@@ -76,6 +80,8 @@ def run(arguments: argparse.Namespace) -> None:
             arguments.repeats,
             arguments.seconds,
             arguments.data,
+            arguments.peer_command,
+            arguments.sources,
         )
         usual = [stage for stage in STAGES if stage not in _ONLY_IF_NAMED]
         for stage in dict.fromkeys(arguments.stages or usual):
@@ -92,7 +98,9 @@ def _check(arguments: argparse.Namespace) -> None:
         raise InputError(f"unknown stage {unknown[0]!r}: use {', '.join(STAGES)}")
     if "cogwheel" in arguments.stages and not (arguments.data and arguments.data.is_dir()):
         raise InputError("cogwheel needs --data DIR, a folder with GW170817's long/ and psd/")
-    for name, low, high in (("repeats", 1, 100), ("seconds", 10, 3600)):
+    if arguments.peer_command and not shutil.which(arguments.peer_command):
+        raise InputError(f"--peer-command: {arguments.peer_command} is not a program")
+    for name, low, high in (("repeats", 1, 100), ("seconds", 10, 3600), ("sources", 1, 1000)):
         if not low <= getattr(arguments, name) <= high:
             raise InputError(
                 f"--{name} must be from {low} to {high}, got {getattr(arguments, name)}"
