@@ -1,4 +1,5 @@
 # Apache Kafka and the daemon:   docker compose -f docker/compose.yaml up --build
+# Or on a GPU:                   docker compose -f docker/compose.yaml up --build chirpwatch-gpu
 # The broker is then at localhost:9092 and the live page at http://localhost:9470/.
 name: chirpwatch
 
@@ -28,7 +29,7 @@ services:
       timeout: 15s
       start_period: 60s
 
-  chirpwatch:
+  chirpwatch: &daemon
     build:
       context: ..
       dockerfile: docker/Dockerfile
@@ -40,6 +41,21 @@ services:
     depends_on:
       kafka:
         condition: service_healthy
+
+  # In place of the service above. The host needs NVIDIA's Container Toolkit and driver 580 or later.
+  chirpwatch-gpu:
+    <<: *daemon
+    profiles: [gpu]
+    build:
+      context: ..
+      dockerfile: docker/Dockerfile
+      args: {FLAVOUR: cuda}
+    command: [run, --config, /etc/chirpwatch.toml, --device, cuda]
+    deploy:
+      resources:
+        reservations:
+          devices:
+            - {driver: nvidia, count: 1, capabilities: [gpu]}
 
 volumes:
   kafka:

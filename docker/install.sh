@@ -11,7 +11,7 @@ python3 -m venv "$venv"
 install() { "$venv/bin/pip" install --no-cache-dir --constraint "$source/constraints.txt" "$@"; }
 
 if [ "$flavour" = cuda ]; then
-    install "$source" 'jax[cuda13]'
+    install "${source}[cuda]"
 else
     install ${TORCH_INDEX_URL:+--index-url "$TORCH_INDEX_URL"} --no-deps torch
     install "$source"
