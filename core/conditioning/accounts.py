@@ -39,7 +39,7 @@ CAUSES = {
 
 _FAULTS = ("flagged", "not_finite", "too_large", "constant")
 _ORDINARY_LOSS = 0.25
-"""Real strain loses up to 15% to glitches and noise (docs/conditioning.md)."""
+"""Real strain loses up to 15% to glitches and noise (docs/validation.md)."""
 
 
 def seconds_by_outcome(outcomes: Array) -> dict[str, float]:

@@ -9,7 +9,7 @@ of n independent periodograms is a gamma variate of shape n, which sets every th
 the full resolution; between them the average is smoothed until its error is under a tenth.
 
 Numbers with no derivation are choices. What they achieve together is measured in
-docs/conditioning.md, by tests/conditioning/test_tracking.py.
+docs/validation.md, by tests/conditioning/test_tracking.py.
 """
 
 from dataclasses import dataclass

@@ -5,7 +5,7 @@ whose median is ln 2. A chirp crosses few pixels, so
 
     level = median(pixels) / ln 2.
 
-The thresholds are choices, several times the scatter of each measure; docs/conditioning.md gives
+The thresholds are choices, several times the scatter of each measure; docs/validation.md gives
 what they cost on real strain.
 """
 
