@@ -104,6 +104,7 @@ class Daemon(Node):
 
             self._bursts = stack.enter_context(closing(BurstDesk(settings, watch.refused)))
         kept = None if options.replaying else state
+        workers.wait_ready(0)  # its complaint need not wait for the banks
         self._scanning = Scanning(
             settings, self._spectra, make_scanner, watch, kept, options.input_warnings
         )

@@ -119,5 +119,5 @@ def _arrakis() -> Any:
             with patch.dict(os.environ, XDG_CACHE_HOME=cache):
                 import arrakis
     except ModuleNotFoundError:
-        raise InputError("source.wire: 'flight' needs pip install 'chirpwatch[flight]'") from None
+        raise InputError("source.wire: 'flight' needs the extra: pip install '.[flight]'") from None
     return arrakis

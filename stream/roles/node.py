@@ -11,6 +11,7 @@ from typing import Self
 import structlog
 
 from ...configs import Settings
+from ...core.compute.device import torch_device
 from ...core.scan import Scanner
 from ...core.strain.spectrum import Spectrum
 from ..alerts.publisher import OnUpdate
@@ -26,6 +27,8 @@ IDLE_S = 0.05
 
 
 def _make_scanner(settings: Settings) -> ShareScan:
+    device = settings.scan.device
+    log.info("starting the scan", device=device, torch=torch_device(device, "scan.device"))
     return Scanner(settings.classes, settings.scan)
 
 
@@ -58,8 +61,6 @@ class Node(ABC):
         self._resources = ExitStack()
 
     def __enter__(self) -> Self:
-        settings = self._settings
-        log.info("devices", scan=settings.scan.device, inference=settings.daemon.device)
         with ExitStack() as stack, lasting_objects():
             stack.callback(gc.unfreeze)
             self._start(stack)

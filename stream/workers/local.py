@@ -115,9 +115,9 @@ class LocalWorker:
             link.settimeout(_START_TIMEOUT_S)
             if self._process.setup is None:
                 send(link, self._setup)
-            if (complaint := receive(link)) is not None:
-                raise InputError(complaint)
-            log.info("inference worker ready", pid=process.pid, device=self._setup.device)
+            if isinstance(reply := receive(link), str):
+                raise InputError(reply)
+            log.info("inference worker ready", pid=process.pid, device=self._setup.device, **reply)
             link.settimeout(self._timeout_s)
             self._started, self._failed_starts, self._failed_jobs = True, 0, 0
             self._ready.set()

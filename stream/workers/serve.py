@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.compute.device import confine_to
+from ...core.compute.device import confine_to, torch_device
 from ...core.errors import InputError, NoUsableData
 from ...core.strain.snapshot import Snapshot, Whitening
 from ..storage.memory import lasting_objects
@@ -45,12 +45,22 @@ def serve(load: Callable[[Setup], Any] = load_engine, find: Any = locate) -> Non
         except InputError as error:
             return send(link, str(error))
         signal.signal(GIVE_WAY, signal.SIG_IGN)
-        send(link, None)
+        send(link, _devices(setup))
         filters: dict[str, Whitening] = {}
         while True:
             job = receive(link)
             job = replace(job, snapshot=_with_known_filters(job.snapshot, filters))
             send(link, _answer(job, engine, lambda job: find(job, setup)))
+
+
+def _devices(setup: Setup) -> dict[str, str]:
+    """Where each library that the engine has loaded computes. With ``auto`` they may differ."""
+    found = {}
+    if "torch" in sys.modules:
+        found["torch"] = torch_device(setup.device, "daemon.device")
+    if (jax := sys.modules.get("jax")) is not None:
+        found["jax"] = jax.device_put(0.0).device.platform
+    return found
 
 
 def _answer(job: Job, engine: Any, find: Callable[[Job], Any]) -> Answer:
