@@ -4,15 +4,30 @@ import subprocess
 import sys
 import time
 import uuid
+from functools import cache
 from importlib.resources import files
 from pathlib import Path
 
 import pytest
 
+from chirpwatch.stream.followup.catalogues import read_catalogue
 from chirpwatch.stream.kafka import EmbeddedBroker
 
 # The stand-ins are a module of their own because worker processes run them too.
 sys.path.insert(0, str(Path(__file__).parent))
+
+
+_shipped_catalogue = cache(lambda: read_catalogue(None))
+
+
+@pytest.fixture(autouse=True)
+def one_catalogue(monkeypatch):
+    """Each daemon would read the shipped one again."""
+
+    def read(path):
+        return _shipped_catalogue() if path is None else read_catalogue(path)
+
+    monkeypatch.setattr("chirpwatch.stream.followup.planner.read_catalogue", read)
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """The whole path with nothing stood in for: real scan, real inference, real Kafka."""
 
 import json
+from contextlib import nullcontext
 
 import pytest
 import rig
@@ -8,6 +9,10 @@ from astropy.coordinates import SkyCoord
 from ligo.skymap.io import read_sky_map
 from ligo.skymap.postprocess import crossmatch
 
+from chirpwatch.models import load_engine
+from chirpwatch.stream import daemon
+from chirpwatch.stream.workers import spare
+from chirpwatch.stream.workers.jobs import Answer
 from chirpwatch.tools.cli import main
 
 NARROW = """
@@ -23,7 +28,36 @@ def config(tmp_path):
     return str(tmp_path / "narrow.toml")
 
 
-def test_the_demo_warns_early_and_can_be_run_again(tmp_path, config, capsys):
+class WorkerInThisProcess:
+    """The real engine, whose kernels other tests have loaded already."""
+
+    ready = idle = True
+
+    def __init__(self, settings, *_):
+        setup, self.done = spare.setup_for(settings), []
+        self.engine = load_engine(setup.classes, setup.inference, setup.device, setup.calibration)
+
+    def wait_ready(self, timeout_s):
+        return True
+
+    def submit(self, job):
+        self.done.append(Answer(job.name, self.engine.infer(job.snapshot, job.request)))
+
+    def answers(self):
+        answers, self.done = self.done, []
+        return answers
+
+    def close(self):
+        self.engine = None
+
+
+def start_no_worker(monkeypatch):
+    monkeypatch.setattr(spare, "spare_worker", lambda _: nullcontext())
+    monkeypatch.setattr(daemon, "local_worker", WorkerInThisProcess)
+
+
+def test_the_demo_warns_early_and_can_be_run_again(tmp_path, config, capsys, monkeypatch):
+    start_no_worker(monkeypatch)
     out = tmp_path / "demo"
     (out / "MS170817zzz" / "001").mkdir(parents=True)
     (out / "injection.json").write_text('{"made_by": "chirpwatch demo"}')
@@ -55,7 +89,9 @@ def test_the_demo_warns_early_and_can_be_run_again(tmp_path, config, capsys):
     assert capsys.readouterr().out.count(f"{event_id} ") == len(summaries)
 
 
-def test_gw170817_and_that_an_alert_depends_on_no_later_data(real_data, tmp_path, config):
+def test_gw170817_and_that_an_alert_depends_on_no_later_data(
+    real_data, tmp_path, config, monkeypatch
+):
     event = real_data / "gw170817"
     spectra = [f"--psd={name}={event}/psd/{name}_psd.txt" for name in rig.DETECTORS]
 
@@ -70,6 +106,7 @@ def test_gw170817_and_that_an_alert_depends_on_no_later_data(real_data, tmp_path
     assert final["snr"] > 27 and final["area_90_deg2"] < 25
     assert final["quantiles"]["chirp_mass"][1] == pytest.approx(1.1976, abs=0.0005)
 
+    start_no_worker(monkeypatch)  # so the two also come from processes with different pasts
     (cut,) = replay("cut", "--end", str(first["data_end"]), "--block", "1/4")
     assert cut | {"seconds": None} == first | {"seconds": None}
     for name in ("posterior.parquet", "skymap.multiorder.fits"):
