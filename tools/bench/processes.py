@@ -28,8 +28,12 @@ class Finished:
         return max(self.sizes_bytes)
 
 
-def run_command(words: Sequence[object], environment: Mapping[str, str]) -> Finished:
-    command = [sys.executable, "-P", "-m", "chirpwatch", *map(str, words)]
+def run_command(
+    words: Sequence[object], environment: Mapping[str, str], program: str | None = None
+) -> Finished:
+    """``program`` is the command of another installation."""
+    launcher = [program] if program else [sys.executable, "-P", "-m", "chirpwatch"]
+    command = [*launcher, *map(str, words)]
     cpu_before_s, started = _children_cpu_s(), time.monotonic()
     sizes, ended = [0], threading.Event()
     with subprocess.Popen(

@@ -4,6 +4,7 @@ import json
 import re
 import statistics
 import tempfile
+from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -11,25 +12,45 @@ from typing import Any
 import numpy as np
 
 from ..studies.evolution import GW170817_LIKE
+from . import population
 from .processes import Finished, run_command
 from .timing import DETECTORS, Bench, Row, row
 
 _AFTER_MERGER_S = 4
 _SHORT_S = 4
 _SOAK_S, _SOAK_MERGERS = 3 * 3600, 12
+_SPEED = "times real time"
+_BNS_ALONE = """
+source_classes = ["bns"]
+scan.cutoffs_hz = [29.0, 32.0, 38.0, 49.0, 56.0]
+"""
 
 
 def daemon(bench: Bench) -> list[Row]:
+    alone = bench.scratch / "bns-alone.toml"
+    alone.write_text(_BNS_ALONE)
+    noise, merger = (_one_source(bench, bench.stream_s, each) for each in (False, True))
+    theirs = {each: _peer_speed(bench, each) for each in (noise, merger)}
     rows = []
-    for merger in (False, True):
-        finished, run, updates = _replay(bench, bench.stream_s, merger)
-        what = f"one merger, {len(updates)} updates" if merger else "noise"
-        speed = run["data_seconds"] / run["stream_seconds"]
-        rows.append(row(f"{run['data_seconds']:g} s, {what}", speed, "times real time"))
-        rows.append(row("its CPU time, start-up included", finished.cpu_s, "CPU s"))
+    for what, strain, options in (
+        ("noise", noise, _config(bench)),
+        ("one merger", merger, _config(bench)),
+        ("noise, bns alone at five cutoffs", noise, ["--config", alone]),
+    ):
+        finished, run, _ = _replay(bench, strain, options)
+        speed = _row(bench, f"{bench.stream_s} s, {what}", _speed(run), _SPEED, theirs[strain])
+        rows += [speed, row("its CPU time, start-up included", finished.cpu_s, "CPU s")]
         if finished.peak_bytes:
             rows.append(row("its peak memory, all processes", finished.peak_bytes / 1e9, "GB"))
     return rows
+
+
+def _peer_speed(bench: Bench, strain: Path) -> float | None:
+    return _speed(_replay(bench, strain, [], is_peer=True)[1]) if _has_peer(bench) else None
+
+
+def _speed(run: dict[str, Any]) -> float:
+    return run["data_seconds"] / run["stream_seconds"]
 
 
 def soak(bench: Bench) -> list[Row]:
@@ -54,66 +75,85 @@ def soak(bench: Bench) -> list[Row]:
     return rows
 
 
-def latency(bench: Bench) -> list[Row]:
-    rows = []
-    for block in ("1", "1/16"):
-        updates = _replay(bench, bench.stream_s, True, "--speed", 1, "--block", block)[2]
-        rows += latency_rows(f"{block} s blocks", updates, GW170817_LIKE["geocent_time"])
-    return rows
+def latency(bench: Bench, block: str = "1") -> list[Row]:
+    sources = population.sources(bench.sources)
+    strain = _strain(bench, population.START_GPS, population.duration_s(len(sources)), sources)
+    pace, mergers_gps = ["--speed", 1, "--block", block], [each["geocent_time"] for each in sources]
+    ours = population.figures(_replay(bench, strain, [*pace, *_config(bench)])[2], mergers_gps)
+    theirs = {}
+    if _has_peer(bench):
+        theirs = population.figures(_replay(bench, strain, pace, is_peer=True)[2], mergers_gps)
+    played = "mergers of SNR {:g} to {:g}".format(*population.SNRS)
+    return [row(f"{played}, in blocks of {block} s", len(sources), "")] + [
+        _row(bench, what, value, "s" if "," in what else "", theirs.get(what))
+        for what, value in ours.items()
+    ]
 
 
-def latency_rows(name: str, updates: list[dict[str, Any]], merger_gps: float) -> list[Row]:
-    timed = [update for update in updates if "latency" in update.get("seconds", {})]
-    early = [update for update in timed if update["alert_type"] == "EARLYWARNING"]
-    rows = [row(f"{name}: early warnings", len(early), f"of {len(timed)} alerts")]
-    if timed:
-        delays_s = [update["seconds"]["latency"] for update in timed]
-        rows.append(row(f"{name}: median latency", statistics.median(delays_s), "s"))
-        rows.append(row(f"{name}: worst latency", max(delays_s), "s"))
-    if early:
-        last = max(early, key=lambda update: update["data_end"])
-        left_s = merger_gps - last["data_end"]
-        out_s = left_s - last["seconds"]["latency"]
-        rows.append(row(f"{name}: the last early warning's data end", left_s, "s before merger"))
-        rows.append(row(f"{name}: it is acknowledged", out_s, "s before merger"))
-    return rows
+def latency_of_short_blocks(bench: Bench) -> list[Row]:
+    return latency(bench, "1/16")
 
 
 def start(bench: Bench) -> list[Row]:
     help_s = [run_command(["--help"], bench.environment).wall_s for _ in range(bench.repeats)]
     rows = [row("chirpwatch --help", statistics.median(help_s), "s")]
     for name in ("caches as found", "second start"):
-        lines = _replay(bench, _SHORT_S, False, "--verbose")[0].lines
-        ready_s = [seconds for seconds, line in lines if re.search(r"\bready\b.*\bbroker\b", line)]
-        if not ready_s:
-            raise RuntimeError("the daemon's log never said that it was ready")
-        rows.append(row(f"launch to ready, {name}", ready_s[0], "s"))
+        theirs = _ready_s(bench, [], is_peer=True) if _has_peer(bench) else None
+        ours = _ready_s(bench, _config(bench), is_peer=False)
+        rows.append(_row(bench, f"launch to ready, {name}", ours, "s", theirs))
     return rows
 
 
+def _ready_s(bench: Bench, options: Sequence[object], is_peer: bool) -> float:
+    strain = _one_source(bench, _SHORT_S, False)
+    for seconds, line in _replay(bench, strain, ["--verbose", *options], is_peer)[0].lines:
+        if re.search(r"\bready\b.*\bbroker\b", line):
+            return seconds
+    raise RuntimeError("the daemon's log never said that it was ready")
+
+
+def _has_peer(bench: Bench) -> bool:
+    return bench.peers and bench.peer_command is not None
+
+
+def _row(bench: Bench, what: str, ours: float, unit: str, theirs: float | None) -> Row:
+    """A ratio above one is in our favour. Counts, and times before the merger, have none."""
+    made = row(what, ours, unit)
+    if theirs is not None:
+        made |= {"peer": str(bench.peer_command), "its figure": theirs}
+        if unit and "to merger" not in what:
+            made["ratio"] = ours / theirs if unit == _SPEED else theirs / ours
+    return made
+
+
 def _replay(
-    bench: Bench, duration_s: int, merger: bool, *options: object
+    bench: Bench, strain: Path, options: Sequence[object], is_peer: bool = False
 ) -> tuple[Finished, dict[str, Any], list[dict[str, Any]]]:
     out = Path(tempfile.mkdtemp(dir=bench.scratch))
-    words = ["replay", _strain(bench, duration_s, merger), "--out", out, *options, *_config(bench)]
-    finished = run_command(words, bench.environment)
+    words = ["replay", strain, "--out", out, *options]
+    finished = run_command(words, bench.environment, bench.peer_command if is_peer else None)
     updates = [json.loads(path.read_bytes()) for path in sorted(out.glob("*/*/summary.json"))]
     return finished, json.loads((out / "run.json").read_bytes()), updates
 
 
 @cache
-def _strain(bench: Bench, duration_s: int, merger: bool) -> Path:
-    """Gaussian noise of O3's sensitivity, and maybe a source like GW170817 near its end."""
-    out = Path(tempfile.mkdtemp(dir=bench.scratch))
+def _one_source(bench: Bench, duration_s: int, merger: bool) -> Path:
+    """Noise, and maybe a source like GW170817 near its end."""
     start_gps = int(GW170817_LIKE["geocent_time"]) + _AFTER_MERGER_S - duration_s
+    return _strain(bench, start_gps, duration_s, [GW170817_LIKE] * merger)
+
+
+def _strain(
+    bench: Bench, start_gps: int, duration_s: int, sources: Sequence[Mapping[str, float]]
+) -> Path:
+    out = Path(tempfile.mkdtemp(dir=bench.scratch))
     words = ["simulate", "--out", out, "--start", start_gps, "--duration", duration_s]
-    if merger:
-        table = bench.scratch / "injection.csv"
-        table.write_text(
-            f"{','.join(GW170817_LIKE)}\n{','.join(map(str, GW170817_LIKE.values()))}\n"
-        )
+    if sources:
+        lines = [sources[0].keys(), *(each.values() for each in sources)]
+        table = bench.scratch / "injections.csv"
+        table.write_text("".join(",".join(map(str, line)) + "\n" for line in lines))
         words += ["--injections", table]
-    run_command([*words, "--curve", "O3", "--detectors", *DETECTORS], bench.environment)
+    run_command([*words, "--curve", population.CURVE, "--detectors", *DETECTORS], bench.environment)
     return out
 
 
