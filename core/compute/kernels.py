@@ -32,12 +32,12 @@ _Tree = TypeVar("_Tree")
 class Kernel:
     """A compiled function, called from the host. Its first argument, the chunk, is supplied."""
 
-    def __init__(self, function: Callable[..., Any], cpu_chunk: int) -> None:
+    def __init__(self, function: Callable[..., Any], cpu_chunk: int, rows: int) -> None:
         update_wrapper(self, function)
-        self.for_gpu = jax.jit(_with_chunk(function, ROWS_PER_CALL))
+        self.for_gpu = jax.jit(_with_chunk(function, rows))
         self._on_cpu = {
             as_gpu: jax.jit(_with_chunk(function, chunk), compiler_options=_CPU_OPTIONS)
-            for as_gpu, chunk in ((False, cpu_chunk), (True, ROWS_PER_CALL))
+            for as_gpu, chunk in ((False, cpu_chunk), (True, rows))
         }
 
     def __call__(self, *arguments: Any) -> Any:
@@ -53,9 +53,11 @@ def _with_chunk(function: Callable[..., Any], chunk: int) -> Callable[..., Any]:
     return bound
 
 
-def kernel(cpu_chunk: int = ROWS_PER_CALL) -> Callable[[Callable[..., Any]], Kernel]:
-    """``cpu_chunk`` divides ``ROWS_PER_CALL``, and keeps the work within a core's cache."""
-    return partial(Kernel, cpu_chunk=cpu_chunk)
+def kernel(
+    cpu_chunk: int = ROWS_PER_CALL, rows: int = ROWS_PER_CALL
+) -> Callable[[Callable[..., Any]], Kernel]:
+    """``cpu_chunk`` divides the ``rows`` of a call, and keeps the work within a core's cache."""
+    return partial(Kernel, cpu_chunk=cpu_chunk, rows=rows)
 
 
 @contextmanager
@@ -109,12 +111,12 @@ def over_chunks(function: Callable[..., _Tree], chunk: int, count: Numeric, *row
     return jax.lax.fori_loop(0, (count + chunk - 1) // chunk, step, empty)
 
 
-def calls_of(*rows: Array) -> Iterator[tuple[Any, ...]]:
+def calls_of(*rows: Array, size: int = ROWS_PER_CALL) -> Iterator[tuple[Any, ...]]:
     """For each call, its count and its part of each array, filled up along the last axis."""
     total = rows[0].shape[-1]
-    for start in range(0, max(total, 1), ROWS_PER_CALL):
-        parts = (filled(each[..., start : start + ROWS_PER_CALL], ROWS_PER_CALL) for each in rows)
-        yield np.int32(min(total - start, ROWS_PER_CALL)), *parts
+    for start in range(0, max(total, 1), size):
+        parts = (filled(each[..., start : start + size], size) for each in rows)
+        yield np.int32(min(total - start, size)), *parts
 
 
 def filled(array: Array, size: int) -> Array:
@@ -129,4 +131,9 @@ def filled(array: Array, size: int) -> Array:
 
 def gathered(results: list[_Tree], total: int) -> _Tree:
     """The results of `calls_of` some rows, as host arrays without the filling."""
-    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :total], *results)
+
+    def joined(*parts: Numeric) -> Array:
+        *whole, last = map(np.asarray, parts)
+        return np.concatenate([*whole, last[..., : total - len(whole) * last.shape[-1]]], axis=-1)
+
+    return jax.tree.map(joined, *results)

@@ -3,6 +3,7 @@
 import lal
 import numpy as np
 import pytest
+from astropy_healpix import healpix_to_lonlat
 from hypothesis import given
 from hypothesis import strategies as st
 from ligo.skymap.distance import moments_to_parameters
@@ -19,11 +20,12 @@ from chirpwatch.core.inference.sampling.weights import (
     normalised,
     one_of_each,
     resample,
+    weighted_quantiles,
 )
 from chirpwatch.core.inference.skymap.credible import credible_level
 from chirpwatch.core.inference.skymap.distance_layers import distance_layers
 from chirpwatch.core.inference.skymap.mixing import mixed_map
-from chirpwatch.core.inference.skymap.pixels import refined_tiling, tiling_around
+from chirpwatch.core.inference.skymap.pixels import Tiling, refined_tiling, tiling_around
 from chirpwatch.core.inference.skymap.sky import sky_map_of
 from chirpwatch.core.sources.cosmology import redshift
 from chirpwatch.core.sources.equation_of_state import from_lal
@@ -206,3 +208,23 @@ def test_a_family_is_represented_by_each_member_as_often_as_its_weight_says():
         4
     )
     assert np.mean(rows >= 4000) == pytest.approx(0.75, abs=0.02)
+
+
+def test_points_in_pixels_are_those_of_astropy_healpix():
+    rng = np.random.default_rng(4)
+    order, offsets = rng.integers(0, 30, 5000), rng.random((2, 5000))
+    index = rng.integers(12 * 4**order)
+    ours = Tiling(order, index).positions(*offsets)
+    theirs = healpix_to_lonlat(index, 2**order, dx=offsets[0], dy=offsets[1], order="nested")
+    np.testing.assert_allclose(ours, [angle.rad for angle in theirs], rtol=0, atol=1e-9)
+
+
+@given(st.integers(1, 3000), st.integers(0, 100), st.sampled_from([0.0, 1.0, 8.0]))
+def test_quantiles_are_those_of_a_full_sort(count, seed, unevenness):
+    rng, levels = np.random.default_rng(seed), (0.05, 0.5, 0.95)
+    values, weights = 1e9 + rng.standard_cauchy(count), rng.exponential(size=count) ** unevenness
+    values, first = np.unique(values, return_index=True)
+    below = (np.cumsum(weights[first]) - weights[first] / 2) / weights[first].sum()
+    order = rng.permutation(len(values))
+    found = weighted_quantiles(values[order], weights[first][order], levels)
+    assert found == pytest.approx(np.interp(levels, below, values), rel=0, abs=1e-5)

@@ -15,17 +15,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.fft
 
+from ...compute.jax_setup import jax
+from ...compute.kernels import calls_of, gathered, kept, kernel, over_chunks
 from ...errors import NoUsableData
 from ...sources.classes import DEFAULT_WAVEFORM
 from ...sources.parameters import Guess, Intrinsic
 from ...strain.calibration import Envelope, gain_at
 from ...strain.snapshot import SAMPLE_RATE_HZ, Snapshot, WhitenedStrain
-from ...units import Array
-from ...waveform import STRAIN_UNIT, Waveform, waveform_named
+from ...units import Array, Numeric
+from ...waveform import STRAIN_UNIT, Waveform, sin_cos, waveform_named
 from ...waveform.chirp_time import fresnel_time_s, time_to_merger_s
 from ...waveform.cutoffs import max_frequency_hz, min_frequency_hz
 
-_CHUNK = 4096
+_CHUNK, _FREQUENCIES_PER_CALL = 4096, 65536
 _MIN_BINS = 128
 _STILL_EARTH_S = 256
 """In a longer snapshot the response follows the Earth's rotation."""
@@ -45,21 +47,38 @@ _DEFAULT = waveform_named(DEFAULT_WAVEFORM)
 
 def phase_at(intrinsic: Intrinsic, frequencies_hz: Array, waveform: Waveform = _DEFAULT) -> Array:
     """One chirp's phase at any number of frequencies, with no new compilation."""
-    return _in_chunks(waveform.aligned_phase, intrinsic, frequencies_hz)
+    return _chirp_at(intrinsic, frequencies_hz, waveform, 0.0, 0)
 
 
 def amplitude_at(
     intrinsic: Intrinsic, frequencies_hz: Array, waveform: Waveform = _DEFAULT
 ) -> Array:
     """One chirp's face-on amplitude at 1 Mpc, in ``STRAIN_UNIT``."""
-    return _in_chunks(waveform.aligned_amplitude, intrinsic, frequencies_hz)
-
-
-def _in_chunks(kernel: Callable[..., Array], intrinsic: Intrinsic, frequencies_hz: Array) -> Array:
     scalars = Intrinsic(*map(np.float64, intrinsic))
-    padded = np.pad(frequencies_hz, (0, -len(frequencies_hz) % _CHUNK), mode="edge")
-    parts = [kernel(scalars, chunk) for chunk in padded.reshape(-1, _CHUNK)]
-    return np.concatenate(parts)[: len(frequencies_hz)]
+    calls = calls_of(frequencies_hz, size=_CHUNK)
+    return gathered([waveform.aligned_amplitude(scalars, f) for _, f in calls], len(frequencies_hz))
+
+
+def _chirp_at(
+    intrinsic: Intrinsic, frequencies_hz: Array, waveform: Waveform, merger_s: float, part: int
+) -> Array:
+    shared = waveform, np.array([*intrinsic, merger_s], float)
+    calls = calls_of(np.asarray(frequencies_hz, float), size=_FREQUENCIES_PER_CALL)
+    return gathered([_chirp(*shared, *call)[part] for call in calls], len(frequencies_hz))
+
+
+@kernel(cpu_chunk=_CHUNK, rows=_FREQUENCIES_PER_CALL)
+def _chirp(
+    chunk: int, waveform: Waveform, parameters: Numeric, count: Numeric, frequencies_hz: Numeric
+) -> tuple[Numeric, Numeric]:
+    """Its phase, and the phasor that unwinds it if it merges at the last of the parameters."""
+
+    def in_chunk(some_hz: Numeric) -> tuple[Numeric, Numeric]:
+        phase = kept(waveform.aligned_phase(Intrinsic(*parameters[:-1]), some_hz))
+        sine, cosine = kept(sin_cos(phase + 2 * np.pi * parameters[-1] * some_hz))
+        return phase, jax.lax.complex(cosine, sine)
+
+    return over_chunks(in_chunk, chunk, count, frequencies_hz)
 
 
 def phasor(phase: Array) -> Array:
@@ -175,14 +194,13 @@ class FrequencyData:
         first = min(band.start for band in bands.values())
         stop = max(band.stop for band in bands.values())
         frequencies_hz = np.arange(first, stop) / self.snapshot.duration_s
-        phase = phase_at(reference.intrinsic, frequencies_hz, self.waveform)
-        unwind = phasor(phase + 2 * np.pi * merger_s * frequencies_hz)
+        unwind = _chirp_at(reference.intrinsic, frequencies_hz, self.waveform, merger_s, 1)
 
         data = np.zeros((len(bands), stop - first), np.complex64)
         weights = np.zeros(data.shape, np.float32)
         for row, (channel, band) in enumerate(bands.items()):
             part = slice(band.start - first, band.stop - first)
-            data[row, part] = channel.overwhitened[band.start : band.stop] * unwind[part]
+            np.multiply(channel.overwhitened[band.start : band.stop], unwind[part], data[row, part])
             weights[row, part] = channel.weights(band, unwind[part])
         # A band that lies wholly in a gap leaves only rounding errors as its weights.
         heard = weights.sum(axis=1) > [
@@ -193,8 +211,9 @@ class FrequencyData:
             raise NoUsableData(f"the chirp before GPS {reference.merger_time_gps:.2f} is in a gap")
         detectors = tuple(channel.detector for channel, ok in zip(bands, heard, strict=True) if ok)
         seconds_left = merger_s - self.snapshot.duration_s
-        includes_merger = bool(np.isinf(max_frequency_hz(seconds_left, chirp_mass)))
-        arrays = frequencies_hz, data[heard], weights[heard]
+        includes_merger = bool(seconds_left <= 0)
+        rows = slice(None) if heard.all() else heard  # a slice makes no copy
+        arrays = frequencies_hz, data[rows], weights[rows]
         return Heterodyned(
             reference, detectors, *arrays, includes_merger, self.rotates, self.waveform
         )
@@ -207,6 +226,7 @@ class _Pace:
         self.chirp_mass = float(chirp.chirp_mass)
         rows = np.array([chirp, *((self.chirp_mass, *corner) for corner in _TABLE_CORNERS)])
         own, *corners = time_to_merger_s(_PACE_HZ, Intrinsic(*rows.T[..., None])) + _PACE_FLOOR_S
+        self._edges_hz: dict[tuple[Callable[..., Array], float], float] = {}
         self._at_top = np.maximum(np.min(corners, axis=0) / own, 1)
         self._at_bottom = np.minimum(np.max(corners, axis=0) / own, 1)
 
@@ -217,8 +237,10 @@ class _Pace:
         return self._scaled(max_frequency_hz, before_merger_s, self._at_top)
 
     def _scaled(self, edge_hz: Callable[..., Array], seconds: float, factors: Array) -> float:
-        factor = np.interp(edge_hz(seconds, self.chirp_mass), _PACE_HZ, factors)
-        return float(edge_hz(seconds * factor, self.chirp_mass))
+        if (edge_hz, seconds) not in self._edges_hz:  # detectors mostly start and end together
+            factor = np.interp(edge_hz(seconds, self.chirp_mass), _PACE_HZ, factors)
+            self._edges_hz[edge_hz, seconds] = float(edge_hz(seconds * factor, self.chirp_mass))
+        return self._edges_hz[edge_hz, seconds]
 
 
 class _Channel:

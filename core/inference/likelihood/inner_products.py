@@ -111,8 +111,8 @@ def _products(
         def add_nodes(index: Numeric, total: Numeric) -> Numeric:
             span = index * NODES_PER_CHUNK, NODES_PER_CHUNK, -1
             some = kept(jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, *span), nodes))
-            modes = kept(waveform.modes(Binary(*columns), some.frequencies_hz))
-            return total + _sums(*modes, seen, some)
+            phase, *both = waveform.modes(Binary(*columns), some.frequencies_hz)
+            return total + _sums(*kept([phase, *([x.real, x.imag] for x in both)]), seen, some)
 
         shape = 3, len(nodes.weights), columns.shape[1]
         if nodes.basis is None:
@@ -149,9 +149,7 @@ def _sums(phase: Numeric, plus: Numeric, cross: Numeric, seen: Numeric, nodes: _
     if nodes.turning is not None:
         seen = kept([x @ nodes.turning.astype(x.dtype) for x in seen])
     f_plus, f_cross, lags_s = seen
-    real = f_plus * plus.real + f_cross * cross.real
-    imaginary = f_plus * plus.imag + f_cross * cross.imag
-    real, imaginary = kept((real, imaginary))
+    real, imaginary = (f_plus * plus[part] + f_cross * cross[part] for part in (0, 1))
     turns = (phase - nodes.reference_phase) * (0.5 / np.pi) + lags_s * nodes.frequencies_hz
     sine, cosine = sin_cos(kept((2 * np.pi * (turns - jnp.floor(turns + 0.5))).astype(jnp.float32)))
     # The signal's conjugate, then its product with the data.

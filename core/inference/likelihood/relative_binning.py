@@ -8,6 +8,7 @@ values, so folding it into the sums over frequency leaves, for each node and det
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -29,6 +30,9 @@ _RESOLVED_DELAY_S_BY_SPIN = (0.4, 0.8), (0.03, 0.13)
 strong precession the reference follows one harmonic, and can merge a tenth of a second off."""
 _NODES_PER_CYCLE, _ORDINARY_SNR = 3.6, 40.0
 """Up to that SNR they keep ln L within 0.01 of a full sum (the ``likelihood`` study)."""
+_PLACING_POINTS, _BLOCK = 4096, 512
+_POINTS = np.array([-0.9, -0.4, 0.4, 0.9])
+"""Any four within an interval would do. Spread like this they lose little to rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +54,7 @@ class RelativeBinning:
 def relative_binning(
     full: Heterodyned, arrival_s: Array, snr: float, prior: Prior
 ) -> RelativeBinning:
-    frequencies_hz = full.frequencies_hz
+    frequencies_hz = np.geomspace(*full.frequencies_hz[[0, -1]], _PLACING_POINTS)
     cycles = _cycles(frequencies_hz, float(full.reference.intrinsic.chirp_mass), prior)
     # A spline's error falls as the fourth power of the spacing; its effect grows as snr^2.
     wanted = cycles[-1] * _NODES_PER_CYCLE * np.sqrt(max(1.0, snr / _ORDINARY_SNR))
@@ -58,9 +62,8 @@ def relative_binning(
     nodes_hz = np.interp(np.linspace(0, cycles[-1], count), cycles, frequencies_hz)
     knots = np.concatenate([[nodes_hz[0]] * 4, nodes_hz[2:-2], [nodes_hz[-1]] * 4])
 
-    shifted = _shifted(full, arrival_s)
-    columns = np.concatenate([shifted.real, shifted.imag, full.weights]).T
-    by_basis = BSpline.design_matrix(frequencies_hz, knots, 3, extrapolate=True).T @ columns
+    points_hz, columns = _condensed(full, arrival_s, knots[3:-3])
+    by_basis = BSpline.design_matrix(points_hz, knots, 3).T @ columns
     collocation = BSpline.design_matrix(nodes_hz, knots, 3).T.tocsc()
     real, imaginary, weights = np.split(splu(collocation).solve(by_basis).T, 3)
     return _assemble(full, nodes_hz, real + 1j * imaginary, weights, arrival_s)
@@ -76,6 +79,24 @@ def uncompressed(full: Heterodyned, arrival_s: Array) -> RelativeBinning:
         np.pad(full.weights, ((0, 0), padding)),
         arrival_s,
     )
+
+
+def _condensed(full: Heterodyned, arrival_s: Array, edges_hz: Array) -> tuple[Array, Array]:
+    """Four points between each two edges, whose sum with any cubic is that of all bins there.
+
+    The values have a column for each detector's real data, imaginary data and weights.
+    """
+    starts = np.append(np.searchsorted(full.frequencies_hz, edges_hz[:-1]), full.data.shape[1])
+    centres_hz, halves_hz = (edges_hz[1:] + edges_hz[:-1]) / 2, np.diff(edges_hz) / 2
+    x = full.frequencies_hz - np.repeat(centres_hz, np.diff(starts))
+    x /= np.repeat(halves_hz, np.diff(starts))
+    powers = np.array([np.ones_like(x), x, x * x, x * x * x])
+    shifted = _shifted(full, arrival_s)
+    rows = np.concatenate([shifted.real, shifted.imag, full.weights])
+    moments = np.array([powers[:, a:b] @ rows[:, a:b].T for a, b in pairwise(starts.tolist())])
+    values = np.linalg.inv(_POINTS ** np.arange(4)[:, None]) @ moments
+    points_hz = centres_hz[:, None] + halves_hz[:, None] * _POINTS
+    return points_hz.ravel(), values.reshape(-1, len(rows))
 
 
 def _cycles(frequencies_hz: Array, chirp_mass: float, prior: Prior) -> Array:
@@ -95,7 +116,11 @@ def _cycles(frequencies_hz: Array, chirp_mass: float, prior: Prior) -> Array:
 
 
 def _shifted(full: Heterodyned, arrival_s: Array) -> Array:
-    return full.data * phasor(2 * np.pi * np.outer(arrival_s, full.frequencies_hz))
+    # The bins are evenly spaced, so the phasor of each is that of its block times that within it.
+    frequencies_hz, turn = full.frequencies_hz, 2 * np.pi * arrival_s[:, None, None]
+    by_block = phasor(turn * frequencies_hz[::_BLOCK, None])
+    factor = by_block * phasor(turn * (frequencies_hz[:_BLOCK] - frequencies_hz[0]))
+    return full.data * factor.reshape(len(arrival_s), -1)[:, : len(frequencies_hz)]
 
 
 def _assemble(

@@ -5,6 +5,8 @@ import numpy as np
 from ...errors import NoUsableData
 from ...units import Array
 
+_QUANTILE_BINS = 512
+
 
 def normalised(log_weights: Array) -> Array:
     peak = log_weights.max(initial=-np.inf)
@@ -46,6 +48,17 @@ def one_of_each(
 
 
 def weighted_quantiles(values: Array, weights: Array, levels: tuple[float, ...]) -> Array:
-    order = np.argsort(values)
-    below = np.cumsum(weights[order]) - weights[order] / 2
-    return np.interp(np.multiply(levels, weights.sum()), below, values[order])
+    """Interpolated between samples, each of which stands at the middle of its own weight."""
+    marks, low, span = np.multiply(levels, weights.sum()), values.min(), np.ptp(values)
+    if not 0 < span < np.inf:
+        return np.full(len(levels), low if span == 0 else np.nan)
+    # A histogram shows which few samples need sorting: those in and beside each level's bin.
+    bins = ((values - low) / span * _QUANTILE_BINS).astype(np.intp)
+    by_bin, used = np.bincount(bins, weights), np.flatnonzero(np.bincount(bins))
+    places = np.searchsorted(np.cumsum(by_bin[used]), marks)[:, None] + [-1, 0, 1]
+    wanted = np.zeros(len(by_bin), bool)
+    wanted[used.take(places, mode="clip")] = True
+    rows = np.flatnonzero(wanted[bins])
+    rows = rows[np.argsort(values[rows])]
+    skipped = np.cumsum(by_bin * ~wanted)[bins[rows]]
+    return np.interp(marks, skipped + np.cumsum(weights[rows]) - weights[rows] / 2, values[rows])

@@ -13,6 +13,10 @@ from ..sampling.weights import normalised
 _BASE_ORDER = 4
 _MAX_ORDER = 16
 _FINEST_ORDER = 29
+_AREAS_SR = np.pi / 3 / 4.0 ** np.arange(_FINEST_ORDER + 1)
+_FACE_EIGHTHS = np.array([1, 3, 5, 7, 0, 2, 4, 6, 1, 3, 5, 7])
+"""The longitude of each base pixel's centre, in eighths of a turn."""
+_BIT_MASKS = 0x3333333333333333, 0x0F0F0F0F0F0F0F0F, 0xFF00FF00FF00FF, 0xFFFF0000FFFF, 0xFFFFFFFF
 _SPLITS = (768, 512, *[256] * 10)
 """Pixels split in each round. They leave at most 14,592, which fit in one Kafka message."""
 _BLIND_ROUNDS = 2
@@ -33,7 +37,7 @@ class Tiling:
 
     @property
     def area_sr(self) -> Array:
-        return np.pi / 3 / 4.0**self.order
+        return _AREAS_SR[self.order]
 
     @property
     def first_descendant(self) -> Array:
@@ -45,10 +49,16 @@ class Tiling:
 
     def positions(self, dx: Array | float = 0.5, dy: Array | float = 0.5) -> tuple[Array, Array]:
         """Longitude and latitude of a point in each pixel; uniform offsets give uniform points."""
-        angles = astropy_healpix.healpix_to_lonlat(
-            self.index, 2**self.order, dx=dx, dy=dy, order="nested"
-        )
-        return angles[0].rad, angles[1].rad
+        # The inverse of the HEALPix projection (Gorski et al., arXiv:astro-ph/0409513), which
+        # astropy-healpix takes six times as long over.
+        face, within = self.index >> 2 * self.order, self.index & (1 << 2 * self.order) - 1
+        side = 1 << self.order
+        x, y = (_even_bits(within) + dx) / side, (_even_bits(within >> 1) + dy) / side
+        height = x + y - (face >> 2)
+        width = np.minimum(2 - np.abs(height), 1)
+        sine = np.where(width < 1, np.copysign(1 - width**2 / 3, height), height * (2 / 3))
+        eighths = _FACE_EIGHTHS[face] + (x - y) / np.maximum(width, 1e-300)
+        return np.pi / 4 * (eighths + 8 * (eighths < 0)), np.arcsin(sine)
 
     def split(self, chosen: Array) -> tuple["Tiling", Array]:
         """The tiling with the chosen pixels' children at its end, and which old pixels remain."""
@@ -57,6 +67,14 @@ class Tiling:
         children = (4 * self.index[chosen, None] + np.arange(4)).ravel()
         order = np.concatenate([self.order[kept], np.repeat(self.order[chosen] + 1, 4)])
         return Tiling(order, np.concatenate([self.index[kept], children])), kept
+
+
+def _even_bits(numbers: Array) -> Array:
+    """Packed together. Nested numbering interleaves the bits of a pixel's two coordinates."""
+    numbers = numbers & 0x5555555555555555
+    for step, mask in enumerate(_BIT_MASKS):
+        numbers = (numbers | numbers >> (1 << step)) & mask
+    return numbers
 
 
 def uniform_tiling(order: int) -> Tiling:
@@ -87,21 +105,22 @@ def _contrast(tiling: Tiling, values: Array) -> Array:
     A coarse pixel whose centre misses a ridge thus gets split, and the ridge is followed into it.
     """
     probability = normalised(values + np.log(tiling.area_sr))
-    sources = np.flatnonzero(probability > 0.03 * _FINE_ENOUGH)
+    starts = tiling.first_descendant
+    by_start = np.argsort(starts, kind="stable")
+    # In this order their neighbours are nearly sorted too, and so quick to find.
+    sources = by_start[probability[by_start] > 0.03 * _FINE_ENOUGH]
     with np.errstate(invalid="ignore"):  # the corners of base pixels lack a neighbour
         around = astropy_healpix.neighbours(
             tiling.index[sources], 2 ** tiling.order[sources], order="nested"
         )
     around = np.where(around < 0, tiling.index[sources], around)
-    starts = tiling.first_descendant
-    by_start = np.argsort(starts)
     wanted = around << 2 * (_FINEST_ORDER - tiling.order[sources])
     targets = by_start[np.searchsorted(starts[by_start], wanted, side="right") - 1]
     density = probability / tiling.area_sr
     differences = np.abs(density[targets] - density[sources])
     contrast = np.zeros(len(values))
     contrast[sources] = differences.max(axis=0)
-    np.maximum.at(contrast, targets, differences)
+    np.maximum.at(contrast, targets.ravel(), differences.ravel())
     return contrast
 
 

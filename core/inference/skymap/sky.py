@@ -58,9 +58,11 @@ class SkyPosterior:
     def draw(self, proposals: Sequence[Array], groups: Array, rng: np.random.Generator) -> Array:
         """Right ascension, declination, and ln(prior / its group's proposal): (3, count)."""
         chosen, probability = np.empty(len(groups), int), np.empty(len(groups))
+        uniforms = rng.random(len(groups))
+        by_uniform = np.argsort(uniforms)  # sorted numbers are found several times faster
         for group, proposal in enumerate(proposals):
-            own = groups == group
-            chosen[own] = rng.choice(len(proposal), own.sum(), p=proposal)
+            own, cumulative = by_uniform[groups[by_uniform] == group], np.cumsum(proposal)
+            chosen[own] = np.searchsorted(cumulative / cumulative[-1], uniforms[own], side="right")
             probability[own] = proposal[chosen[own]]
         pixels = self.tiling[chosen]
         ra, dec = pixels.positions(*rng.random((2, len(groups))))
