@@ -28,6 +28,9 @@ _SPIN_HIDDEN_EARLY = 0.4
 """Before merger, a small change of chirp mass stands in for spins up to this. The bns banks keep
 as much of such a source's SNR as banks of its own would (docs/scan.md)."""
 
+_STRONG_SPIN = 0.5
+"""Between the spins of bns-high-spin, which one harmonic serves well, and those of nsbh."""
+
 
 def as_classes(classes: Classes) -> tuple[SourceClass, ...]:
     if isinstance(classes, Prior):
@@ -49,6 +52,11 @@ def is_sparse(kind: SourceClass) -> bool:
     for all mergers, as a user's own prior does, is always laid densely.
     """
     return kind.proposal == "precessing" and kind.rate_share < 1
+
+
+def precesses_strongly(kind: SourceClass) -> bool:
+    """Whether its full-signal templates may gain further precession harmonics."""
+    return is_sparse(kind) and max(kind.prior.max_spins) > _STRONG_SPIN
 
 
 def cutoffs_of(

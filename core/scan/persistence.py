@@ -19,6 +19,7 @@ from ..sources.priors import Prior
 from ..units import Array
 from .background import N_BINS, Background
 from .classes import is_sparse
+from .filtering import MatchedFilter
 from .settings import ScanSettings
 from .slides import Hold, Key, Slides, Verdict, ZeroLag
 
@@ -35,6 +36,12 @@ def owner_of(kind: SourceClass, f_low_hz: float) -> str:
     prior = _alike(kind.prior)
     unusual = () if prior.max_spin_2 is None else (prior.max_spin_2,)
     return _digest(_RANK_VERSION, *_limits(prior), f_low_hz, *unusual, *[-1] * is_sparse(kind))
+
+
+def name_of(search: MatchedFilter, detectors: Sequence[str]) -> str:
+    """Of a histogram among its owner's. Harmonics change a bank's ranks, and so the name."""
+    count = search.plan.effort.sidebands
+    return f"{search.cutoff_hz:g} {''.join(detectors)}" + f" +{count} harmonics" * (count > 0)
 
 
 def _alike(prior: Prior) -> Prior:

@@ -1,8 +1,9 @@
 """The streaming scan: each stride's peaks, given false-alarm rates and cleared of duplicates."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cache, partial
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,8 @@ from ..strain.snapshot import SAMPLE_RATE_HZ, Snapshot
 from ..units import NS_PER_S, Array
 from .bank import TOP_HZ
 from .classes import Classes, as_classes, is_sparse
-from .filtering import Lane, MatchedFilter, RankedPeak, Segment, build_lanes
-from .persistence import from_arrays, owner_of, to_arrays
+from .filtering import Lane, MatchedFilter, RankedPeak, Segment, build_lanes, fetch
+from .persistence import from_arrays, name_of, owner_of, to_arrays
 from .settings import ScanSettings
 from .significance import slid_ranks, slides_worth, trials_factors, trigger_of
 from .slides import Key, Slides, TimeSlides, ZeroLag
@@ -128,33 +129,43 @@ class Scanner:
         def ahead(search: MatchedFilter, strides: int) -> list[RankedPeak]:
             return search.run(segment(strides))
 
-        run = partial(self._run, segment(0), span_s if unit_s == 1 else 1.0)
-        waiting = list(lane.searches)
-        for first in sorted(waiting, key=lambda each: each.plan.sparse):
-            if first not in waiting:
-                continue
-            waiting.remove(first)
-            found = run(first)
-            # What one class finds is weighed against the others at the same cutoff.
-            searches = [each for each in lane.searches if each.cutoff_hz == first.cutoff_hz]
-            for rival in (each for each in searches if found and each in waiting):
-                waiting.remove(rival)
-                found += run(rival)
-            triggers = []
-            for each in self._in_order(found):
-                if not self._is_vetoed(each, searches, ahead):
-                    self._report(each)
-                    triggers.append(each.trigger)
-            yield triggers
+        def together(group: Sequence[MatchedFilter]) -> Iterator[list[Trigger]]:
+            launched = []
+            for search in group:
+                launched.append(search.launch(segment(0), span_s))
+                yield []
+            for search, fetched in zip(group, fetch(launched), strict=True):
+                peaks = search.peaks_from(segment(0), fetched)
+                found[search] = self._weigh(segment(0), span_s, search, peaks)
 
-    def _run(self, segment: Segment, span_s: float, search: MatchedFilter) -> list[_Found]:
+        span_s = span_s if unit_s == 1 else 1.0
+        found: dict[MatchedFilter, list[_Found]] = {}
+        for _, stage in itertools.groupby(sorted(lane.searches, key=_urgency), _urgency):
+            if not (group := [each for each in stage if each not in found]):
+                continue
+            yield from together(group)
+            for cutoff_hz in sorted({each.cutoff_hz for each in group if found[each]}):
+                # What one class finds is weighed against the others at the same cutoff.
+                searches = [each for each in lane.searches if each.cutoff_hz == cutoff_hz]
+                if rivals := [each for each in searches if each not in found]:
+                    yield from together(rivals)
+                triggers = []
+                for each in self._in_order([one for search in searches for one in found[search]]):
+                    if not self._is_vetoed(each, searches, ahead):
+                        self._report(each)
+                        triggers.append(each.trigger)
+                yield triggers
+
+    def _weigh(
+        self, segment: Segment, span_s: float, search: MatchedFilter, peaks: list[RankedPeak]
+    ) -> list[_Found]:
         """Adds the stride's time slides, and gives the peaks that are rare enough to report."""
-        peaks, cutoff_hz = search.run(segment, span_s), search.cutoff_hz
+        cutoff_hz = search.cutoff_hz
         if not peaks:
             return []
         snrs = (self.loudest_snr.get(cutoff_hz, 0.0), *(peak.snr for peak in peaks))
         self.loudest_snr[cutoff_hz] = max(snrs)
-        key = Key(self._owners[search.source_class], f"{cutoff_hz:g} {''.join(segment.detectors)}")
+        key = Key(self._owners[search.source_class], name_of(search, segment.detectors))
         background = self._slides.backgrounds[key]
         ranks = slid_ranks(peaks, background, search.plan.bandwidth_hz)
         best = peaks[ranks.max(axis=1).argmax()]
@@ -216,6 +227,11 @@ class Scanner:
             self._vetoes.note_signal(trigger)
             zero_lag = ZeroLag(key, peak.rank, slides_worth(peak))
             self._slides.hold(trigger.guess, trigger.cutoff_hz, zero_lag)
+
+
+def _urgency(search: MatchedFilter) -> tuple[bool, bool]:
+    """Dense early cutoffs, the dense full signal, then all sparse banks. Each is one read."""
+    return search.plan.sparse, search.plan.includes_merger and not search.plan.sparse
 
 
 def _first_valid_ns(snapshot: Snapshot, within_s: int) -> int:

@@ -23,7 +23,7 @@ from ..units import NS_PER_S, Array
 from .bank import MERGER_LAG_S
 from .classes import Classes, as_classes, detection_shares
 from .filtering import RankedPeak, build_searches
-from .filtering.coherence import Population, isotropic
+from .filtering.population import Population, isotropic
 from .settings import ScanSettings
 
 WINDOW_S = (-5.0, 1.0)

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 
 from chirpwatch.core.scan import ScanSettings
 from chirpwatch.core.scan.bank import load_banks
@@ -85,18 +86,21 @@ def test_drift_follows_the_noise_level(scene, heavy):
     segmenter, searches = build_searches(heavy, ScanSettings())
     snapshot = data.at(0)
     drift = noise_drift(searches[-1].plan, segmenter.segment(snapshot, snapshot.end_ns))
-    assert drift == pytest.approx([1.0, 1.5], rel=0.07)
+    assert drift.tolist() == pytest.approx([1.0, 1.5], rel=0.07)
 
 
 def test_reweighting_spares_signals_and_removes_bursts():
     rng = np.random.default_rng(0)
-    noise = rng.standard_normal((16, 4000)) + 1j * rng.standard_normal((16, 4000))
-    powers = np.ones((16, 1))
-    signal, burst = noise + 2, noise + 32 * (np.arange(16) == 5)[:, None]
-    kept = reweighted_square(signal, powers) / (np.abs(signal.sum(axis=0)) ** 2 / 16)
+    noise = rng.standard_normal((4000, 16)) + 1j * rng.standard_normal((4000, 16))
+
+    def reweighted(overlaps):
+        return reweighted_square(torch.tensor(overlaps), torch.ones(1, 16).double()).numpy()
+
+    signal, burst = noise + 2, noise + 32 * (np.arange(16) == 5)
+    kept = reweighted(signal) / (np.abs(signal.sum(axis=1)) ** 2 / 16)
     assert np.mean(kept > 0.999) > 0.9
-    assert reweighted_square(burst, powers).max() < 20
-    assert np.median(reweighted_square(burst + 2, powers)) > 50
+    assert reweighted(burst).max() < 20
+    assert np.median(reweighted(burst + 2)) > 50
 
 
 def test_banks_come_back_from_the_cache_and_survive_its_damage(tmp_path, monkeypatch):

@@ -1,5 +1,6 @@
 """The matched filter: a coarse stage, a fine one, then the ranking statistic and time slides."""
 
+from .device import fetch
 from .lanes import Lane, build_lanes, build_searches
 from .matched_filter import MatchedFilter, RankedPeak
 from .segment import Segment, Segmenter
@@ -17,4 +18,5 @@ __all__ = [
     "Segmenter",
     "build_lanes",
     "build_searches",
+    "fetch",
 ]

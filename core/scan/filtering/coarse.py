@@ -8,15 +8,16 @@ The bracket is made once a cell. It gathers the cell's chirps into a few seconds
 cut, so that each template costs one transform of a few hundred points.
 """
 
-import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from ...units import Array
 from ..bank import TIME_ROW
+from .device import pieces, square
 from .multirate import phasor
 from .plan import MIN_POWER_SHARE, Plan
 from .segment import Segment
@@ -30,18 +31,15 @@ _MIN_SEEDING_POWER = 0.05
 _BAND_MARGIN = 1.1
 """A band of the grid that opens less than this factor below the top adds too little to be used."""
 
-_CHUNK_ELEMENTS = 2**17
-"""Work is cut into pieces that stay in a CPU's cache."""
 
+class Seeds(NamedTuple):
+    """The highest peaks of each detector. All fields have the shape (detectors, seeds)."""
 
-@dataclass(frozen=True)
-class Seeds:
-    """The highest peaks of each detector. All fields have one entry a peak."""
-
-    detector: Array
-    coarse: Array
-    cell: Array
-    time_s: Array
+    coarse: torch.Tensor
+    cell: torch.Tensor
+    time_s: torch.Tensor
+    found: torch.Tensor
+    """False for those that only fill the shape, where too few templates meet any data."""
 
 
 class CoarseFilter:
@@ -52,95 +50,96 @@ class CoarseFilter:
         self._n_bins = plan.bands.n_bins_below(top_hz / _BAND_MARGIN)
         self._rate_hz = 2 ** math.ceil(math.log2(top_hz - plan.bands.start_hz))
         self._n_cells = len(bank.cell_coefficients)
-        self._cell_of = np.repeat(np.arange(self._n_cells), np.diff(bank.cell_starts))
-        self._cell_index = plan.tensor(self._cell_of)
+        cell_of = np.repeat(np.arange(self._n_cells), np.diff(bank.cell_starts))
+        self._cell_of, self._cells = plan.tensor(cell_of), plan.tensor(np.arange(self._n_cells))
+        self._centres = plan.tensor(bank.cell_coefficients)
+        # Each cell's templates in a row, filled up with copies that have no weight.
+        members = bank.cell_starts[:-1, None] + np.arange(np.diff(bank.cell_starts).max())
+        real = members < bank.cell_starts[1:, None]
+        self._members = plan.tensor(members * real)
+        log_weight = np.where(real, bank.coarse_log_weight[members * real], -np.inf)
+        self._log_weight = plan.tensor(log_weight).float()
+        self._known: tuple[Hashable, tuple[torch.Tensor, torch.Tensor]] | None = None
 
         # The stride's last second lands in the middle of the times that a collapse keeps.
-        self._origin_s = -(duration_s + 1) / 2
-        self._dechirpers = plan.dechirpers(
-            bank.cell_coefficients, np.arange(self._n_cells), np.full(self._n_cells, self._origin_s)
-        )[:, : self._n_bins].contiguous()
+        origin_s = -(duration_s + 1) / 2
+        origins_s = plan.tensor(np.full(self._n_cells, origin_s))
+        dechirpers = plan.dechirpers(self._centres, self._cells, origins_s)
+        self._dechirpers = dechirpers[:, None, : self._n_bins].contiguous()
 
         frequencies = plan.bands.start_hz + np.arange(self._rate_hz * duration_s) / duration_s
-        self._in_band = (plan.centres_hz > low_hz) & (plan.centres_hz < top_hz)
-        inside = self._in_band[plan.interval_of(frequencies)] & (frequencies < plan.edges_hz[-1])
-        offsets = bank.coefficients[bank.coarse] - bank.cell_coefficients[self._cell_of]
+        in_band = (plan.centres_hz > low_hz) & (plan.centres_hz < top_hz)
+        self._in_band = plan.tensor(in_band).float()
+        inside = in_band[plan.interval_of(frequencies)] & (frequencies < plan.edges_hz[-1])
+        offsets = bank.coefficients[bank.coarse] - bank.cell_coefficients[cell_of]
         # A further delay starts the inverse transform with the second in which each template itself
         # passes the cutoff, which is not quite when its cell's centre does.
-        self._first_s = 1 / self._rate_hz - 1 - plan.passing_s(bank.coarse)
-        offsets[:, TIME_ROW] += self._first_s - self._origin_s
+        first_s = 1 / self._rate_hz - 1 - plan.passing_s(bank.coarse)
+        self._first_s = plan.tensor(first_s)
+        offsets[:, TIME_ROW] += first_s - origin_s
         phase = plan.tensor(offsets) @ plan.tensor(plan.basis.phase(frequencies))
         self._residuals = phasor(phase, plan.tensor(inside / duration_s).float())
 
-    def seeds(self, segment: Segment, data: torch.Tensor, span_s: float, cells: Array) -> Seeds:
+    def seeds(
+        self, segment: Segment, data: torch.Tensor, span_s: float, cells: Array | None = None
+    ) -> Seeds:
         """Peaks in the last ``span_s`` (at most 1), in the cells where ``cells`` is true."""
-        plan, bank = self._plan, self._plan.bank
         collapsed = self.collapse(data)
         times = slice(self._rate_hz - math.ceil(span_s * self._rate_hz), self._rate_hz)
-        peaks = self.peaks(collapsed, times, cells)
-
-        norms = self._norms(segment, span_s)
-        norms[~cells] = np.inf
-        norms[
-            norms < _MIN_SEEDING_POWER * np.where(np.isinf(norms), 0, norms).max(axis=1)[:, None]
-        ] = np.inf
-        score = peaks.cpu().numpy() / (2 * norms[self._cell_of]) + bank.coarse_log_weight[:, None]
-        score[np.isinf(norms[self._cell_of])] = -np.inf
-        chosen = [self._highest(column) for column in score.T]
-        coarse = np.concatenate(chosen)
-        detector = np.repeat(np.arange(len(chosen)), [len(indices) for indices in chosen])
+        scale, log_weight = self._weights(segment, span_s)
+        if cells is not None:
+            log_weight = log_weight.masked_fill(self._plan.tensor(~cells[:, None]), -math.inf)
+        peaks = self.peaks(collapsed, times, cells).T.index_select(1, self._members.view(-1))
+        score = log_weight.addcmul(peaks.view(log_weight.shape), scale)
+        score, place = score.topk(min(_SEEDS_PER_CELL, score.shape[-1]))
+        leaders = self._members.expand(len(data), -1, -1).gather(2, place).flatten(1)
+        score, place = score.flatten(1).topk(min(self._plan.effort.seeds, leaders.shape[1]))
+        coarse = leaders.gather(1, place)
         cell = self._cell_of[coarse]
-        if len(coarse) == 0:
-            return Seeds(detector, coarse, cell, np.zeros(0))
-        rows = collapsed[plan.tensor(cell), plan.tensor(detector)]
-        series = _squared_series(rows * self._residuals[plan.tensor(coarse)], times)
-        sample = series.argmax(-1).cpu().numpy() + times.start
-        return Seeds(detector, coarse, cell, self._first_s[coarse] + sample / self._rate_hz)
+        detector = torch.arange(len(data), device=data.device)[:, None]
+        spectra = collapsed[cell, detector].mul_(self._residuals[coarse])
+        sample = square(torch.fft.ifft(spectra)[..., times]).argmax(-1) + times.start
+        time_s = self._first_s[coarse].add_(sample, alpha=1 / self._rate_hz)
+        return Seeds(coarse, cell, time_s, score > -math.inf)
 
     def collapse(self, data: torch.Tensor) -> torch.Tensor:
         """The few seconds that hold each cell's chirps, with axes (cell, detector, frequency)."""
         bands, duration_s = self._plan.bands, self._plan.effort.coarse_s
-        dechirped = self._dechirpers[:, None] * data[:, : self._n_bins]
-        return bands.collapse(dechirped, duration_s, bands.start_hz, self._rate_hz)
+        return bands.collapse(
+            self._dechirpers, data[None], duration_s, bands.start_hz, self._rate_hz
+        )
 
-    def peaks(self, collapsed: torch.Tensor, times: slice, cells: Array) -> torch.Tensor:
+    def peaks(self, collapsed: torch.Tensor, times: slice, cells: Array | None) -> torch.Tensor:
         """Each template's highest squared overlap in each detector."""
-        peaks = collapsed.real.new_zeros((len(self._residuals), collapsed.shape[1]))
-        for chunk in self._chunks(cells):
-            rows = collapsed.index_select(0, self._cell_index[chunk])
-            peaks[chunk] = _squared_series(rows.mul_(self._residuals[chunk, None]), times).amax(-1)
+        peaks = self._in_band.new_zeros((len(self._residuals), collapsed.shape[1]))
+        wanted = np.arange(self._n_cells) if cells is None else np.flatnonzero(cells)
+        own = slice(*self._plan.bank.cell_starts[[wanted[0], wanted[-1] + 1]])
+        cell_of, residuals, highest = self._cell_of[own], self._residuals[own, None], peaks[own]
+        for piece in pieces(len(cell_of), collapsed[0].numel(), collapsed.device):
+            spectra = collapsed.index_select(0, cell_of[piece]).mul_(residuals[piece])
+            parts = torch.view_as_real(torch.fft.ifft(spectra, norm="forward")[..., times]).square()
+            # This leaves each pair's difference and sum, the larger of which is the squared
+            # modulus. Adding every second number would not be vectorised.
+            torch.view_as_complex(parts).mul_(1 + 1j)
+            torch.amax(parts.flatten(2), -1, out=highest[piece])
         return peaks
 
-    def _chunks(self, cells: Array) -> list[slice]:
-        wanted, starts = np.flatnonzero(cells), self._plan.bank.cell_starts
-        first, last = starts[wanted[0]], starts[wanted[-1] + 1]
-        on_cpu = self._plan.device.type == "cpu"
-        step = max(1, _CHUNK_ELEMENTS // (3 * self._residuals.shape[1])) if on_cpu else last
-        return [slice(*ends) for ends in itertools.pairwise([*range(first, last, step), last])]
+    def _weights(self, segment: Segment, span_s: float) -> tuple[torch.Tensor, torch.Tensor]:
+        """The factor and the term that turn a squared overlap into a log evidence.
 
-    def _norms(self, segment: Segment, span_s: float) -> Array:
-        """Squared norm of each cell in each detector; infinite where there are too few data."""
-        plan = self._plan
-        times_s = np.broadcast_to([-span_s, 0.0], (self._n_cells, 2))
-        cells, columns = np.arange(self._n_cells), []
-        for detector, whole in enumerate(plan.whole_power(segment)):
-            power = plan.power(segment, detector, plan.bank.cell_coefficients, cells, times_s)
-            norm = (power @ self._in_band).max(axis=1)
-            columns.append(np.where((norm > MIN_POWER_SHARE * whole) & (whole > 0), norm, np.inf))
-        return np.stack(columns, axis=1)
-
-    def _highest(self, score: Array) -> Array:
-        chosen: list[int] = []
-        taken = np.zeros(self._n_cells, int)
-        for index in np.argsort(-score):
-            if len(chosen) == self._plan.effort.seeds or score[index] == -np.inf:
-                break
-            if taken[self._cell_of[index]] < _SEEDS_PER_CELL:
-                taken[self._cell_of[index]] += 1
-                chosen.append(index)
-        return np.array(chosen, int)
-
-
-def _squared_series(spectra: torch.Tensor, times: slice) -> torch.Tensor:
-    series = torch.fft.ifft(spectra, norm="forward")[..., times]
-    return torch.addcmul(series.real.square(), series.imag, series.imag)
+        Axes are (detector, cell, template). The term is minus infinity where data are too few.
+        """
+        known, key = self._known, (segment.coverage, span_s)
+        if known is None or known[0] != key:
+            plan, count = self._plan, len(segment.detectors)
+            detectors = torch.arange(count, device=plan.device).repeat_interleave(self._n_cells)
+            times_s = torch.linspace(-span_s, 0, 2, device=plan.device)[None]
+            cells = self._cells.repeat(count)
+            power = plan.power(segment, detectors, self._centres[cells], cells, times_s)
+            norm = (power @ self._in_band).amax(1).view(count, -1, 1)
+            whole = plan.norms(segment).whole[:, None, None]
+            norm *= (norm > MIN_POWER_SHARE * whole) & (whole > 0)
+            absent = (norm == 0) | (norm < _MIN_SEEDING_POWER * norm.amax(0))
+            log_weight = self._log_weight.expand(count, -1, -1).masked_fill(absent, -math.inf)
+            self._known = known = key, ((0.5 / norm).masked_fill_(absent, 0), log_weight)
+        return known[1]

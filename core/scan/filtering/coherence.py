@@ -10,18 +10,19 @@ The ranking statistic is the logarithm of those factors, plus ``|z_A|^2 / 2`` an
 template, of the volume that the data see and of the signal's loudness.
 """
 
+import itertools
 import math
-from dataclasses import dataclass
-from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from ...strain.detectors import light_travel_time_s, response
-from ...units import Array
+from ...strain.detectors import light_travel_time_s
+from .device import pieces, square
 from .fine import Peaks, parabolic_peak
 from .plan import MIN_POWER_SHARE, Plan
-from .quality import band_members, reweighted_square
+from .population import Population, isotropic, sources_between
+from .quality import band_of, members_of, reweighted_square
 from .segment import Segment
 
 _SLIDES = 24
@@ -47,52 +48,29 @@ _LOG_DISSENT = -4.0
 """The most that one detector can count against a signal; its data or calibration may be bad."""
 
 
-@dataclass(frozen=True)
-class Ranked:
+class Ranked(NamedTuple):
     """One row a peak."""
 
-    rank: Array
+    rank: torch.Tensor
     """Shape (peaks, 1 + _SLIDES), zero lag first."""
-    snr: Array
+    snr: torch.Tensor
     """Shape (peaks, detectors), at zero lag; NaN for a detector with no data on the track."""
-    support: Array
+    support: torch.Tensor
     """What the other detectors add to each rank."""
 
 
-@dataclass(frozen=True, eq=False)
-class Population:
-    """Equally likely directions and orientations of a source, in Earth-fixed coordinates."""
+class _Pairs(NamedTuple):
+    """What is fixed for each detector A and other detector B, which are the first two axes."""
 
-    longitude: Array
-    latitude: Array
-    twist: Array
-    """Twice the polarisation angle."""
-    cos_inclination: Array
-
-    def seen_by(self, detector: str) -> tuple[Array, Array]:
-        """Each one's complex amplitude, and its delay from the geocentre in seconds."""
-        pattern, delay_s = response(detector, self.longitude, self.latitude)
-        pattern, cosine = pattern * np.exp(1j * self.twist), self.cos_inclination
-        return pattern.real * (1 + cosine**2) / 2 - 1j * pattern.imag * cosine, delay_s
-
-
-@cache
-def isotropic() -> Population:
-    rng = np.random.default_rng(0)
-    longitude, twist = rng.uniform(0, 2 * np.pi, (2, 20_000))
-    sin_latitude, cos_inclination = rng.uniform(-1, 1, (2, 20_000))
-    return Population(longitude, np.arcsin(sin_latitude), twist, cos_inclination)
-
-
-@dataclass(frozen=True)
-class _Sources:
-    """Sources as loud as one another in detector A, in groups of similar delay to B."""
-
-    delay: Array
-    """Of each group, in samples."""
-    ratio: Array
-    """Complex response of B over that of A. Shape (groups, sources)."""
-    log_weight: Array
+    other: torch.Tensor
+    lags_s: torch.Tensor
+    samples: torch.Tensor
+    """Where B's series is read, for each slide and group of sources."""
+    reachable: torch.Tensor
+    """Which samples around zero lag lie within the light travel time."""
+    ratio: torch.Tensor
+    log_weight: torch.Tensor
+    """These two as `sources_between` gives them."""
 
 
 class CoherentRanker:
@@ -105,151 +83,146 @@ class CoherentRanker:
         self._zero_lag = round((duration_s + furthest_s) / 2 * self._rate_hz)
         self._slides = -np.rint(np.linspace(nearest_s, furthest_s, _SLIDES) * self._rate_hz)
         self._width_hz = math.ceil(plan.top_hz)
-        self._intervals = plan.interval_of(np.arange(self._width_hz * duration_s) / duration_s)
+        frequencies_hz = np.arange(self._width_hz * duration_s) / duration_s
+        self._intervals = plan.tensor(plan.interval_of(frequencies_hz))
+        self._log_weight = plan.tensor(plan.bank.log_weight)
+        self._pairs: dict[tuple[str, ...], _Pairs] = {}
 
-    def rank(self, segment: Segment, data: torch.Tensor, peaks: Peaks, drift: Array) -> Ranked:
-        plan, n_detectors = self._plan, len(segment.detectors)
-        snr = np.full((len(peaks.snr), n_detectors), np.nan)
-        snr[np.arange(len(snr)), peaks.detector] = np.abs(peaks.snr)
-        evidence = np.zeros((len(snr), n_detectors, 1 + _SLIDES))
-        peak, other = np.nonzero(peaks.detector[:, None] != np.arange(n_detectors))
-        if len(peak):
-            evidence[peak, other], snr[peak, other] = self._pairs(
-                segment, data, peaks[peak], other, drift
-            )
+    def rank(
+        self, segment: Segment, data: torch.Tensor, peaks: Peaks, drift: torch.Tensor
+    ) -> Ranked:
+        plan, count = self._plan, len(peaks.snr)
+        snr = peaks.snr.abs()[:, None].repeat(1, len(data))
+        evidence = snr.new_zeros((count, 1, 1 + _SLIDES))
+        own_power = peaks.power.sum(1) / drift[peaks.detector]
+        if len(data) > 1:
+            tables = self._pairs_of(segment.detectors)
+            pairs = _Pairs._make(t.index_select(0, peaks.detector).flatten(0, 1) for t in tables)
+            evidence, others = self._evidence(segment, data, peaks, pairs, drift, own_power)
+            evidence = evidence.view(count, -1, 1 + _SLIDES)
+            snr.scatter_(1, pairs.other.view(count, -1), others.view(count, -1))
         knee_snr = _GAUSSIAN_UP_TO_SNR if plan.includes_merger else _EARLY_GAUSSIAN_UP_TO_SNR
-        support = _with_glitches(evidence, knee_snr).sum(axis=1)
+        support = _with_glitches(evidence, knee_snr).sum(1)
 
-        whole = plan.whole_power(segment).sum()
-        network_square = peaks.trusted_square[:, None] + 2 * np.maximum(evidence, 0).sum(axis=1)
-        own = (
-            _with_glitches(peaks.trusted_square / 2, knee_snr)
-            + plan.bank.log_weight[peaks.template]
-            + 1.5 * np.log(peaks.power.sum(axis=1) / drift[peaks.detector] / whole)
-            - math.log(2 * math.pi * plan.bandwidth_hz)
-            + plan.effort.rank_offset
-        )
-        loudness = np.maximum(network_square, _FAINTEST_SNR**2) / _USUAL_SNR**2
-        rarity = -_LOUDNESS_POWER / 2 * np.log(loudness)
-        return Ranked(own[:, None] + support + rarity, snr, support)
+        volume = own_power.div_(plan.norms(segment).whole.sum()).log_()
+        own = _with_glitches(peaks.trusted_square / 2, knee_snr).add_(volume, alpha=1.5)
+        own = own + self._log_weight.index_select(0, peaks.template)
+        own += plan.effort.rank_offset - math.log(2 * math.pi * plan.bandwidth_hz)
+        network_square = peaks.trusted_square[:, None].add(evidence.clamp(min=0).sum(1), alpha=2)
+        loudness = network_square.clamp_(min=_FAINTEST_SNR**2).div_(_USUAL_SNR**2).log_()
+        rank = (own[:, None] + support).sub_(loudness, alpha=_LOUDNESS_POWER / 2)
+        return Ranked(rank, snr, support)
 
-    def _pairs(
-        self, segment: Segment, data: torch.Tensor, peaks: Peaks, other: Array, drift: Array
-    ) -> tuple[Array, Array]:
-        """Log evidence from one other detector for each peak and slide, and its zero-lag SNR."""
-        plan, names = self._plan, segment.detectors
-        orders = [np.roll(self._slides, _SLIDE_ROTATION * index) for index in range(len(names))]
-        lags = np.pad(np.array(orders, int), ((0, 0), (1, 0)))[other]
-        coefficients = plan.bank.coefficients[peaks.template]
-        power = np.zeros((*lags.shape, len(plan.edges_hz) - 1))
-        for index in np.unique(other):
-            own = other == index
-            times_s = peaks.time_s[own, None] + lags[own] / self._rate_hz
-            power[own] = plan.power(segment, index, coefficients[own], peaks.cell[own], times_s)
-        total = power.sum(axis=-1)
-        present = total > MIN_POWER_SHARE * plan.whole_power(segment)[other, None]
-        total = np.where(present, total, np.inf)
-        members = band_members(power[:, 0], plan.effort.chi_squared_bands)
-        series = self._band_series(data, peaks, other, members)
+    def _evidence(
+        self,
+        segment: Segment,
+        data: torch.Tensor,
+        peaks: Peaks,
+        pairs: _Pairs,
+        drift: torch.Tensor,
+        own_power: torch.Tensor,
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """Log evidence from one other detector for each pair and slide, and its zero-lag SNR."""
+        plan, n_bands = self._plan, self._plan.effort.chi_squared_bands
+        peak = torch.arange(len(pairs.other), device=data.device) // (len(data) - 1)
+        coefficients = plan.coefficients.index_select(0, peaks.template)
+        times_s = peaks.time_s[peak, None] + pairs.lags_s
+        power = plan.power(segment, pairs.other, coefficients[peak], peaks.cell[peak], times_s)
+        collapsed = self._collapse(data, peaks, coefficients, pairs.other)
+        if peaks.envelope is not None:
+            envelope = peaks.envelope[peak]
+            power *= square(envelope)[:, None]
+            collapsed *= envelope.conj_physical().index_select(1, self._intervals)
+        total = power.sum(-1)
+        present = total > MIN_POWER_SHARE * plan.norms(segment).whole[pairs.other, None]
+        present = present & present[:, :1]
+        band, variance = band_of(power[:, 0], n_bands), drift[pairs.other]
+        overlaps, nearby = self._band_overlaps(collapsed, band, pairs)
 
-        pairs = [(names[a], names[b]) for a, b in zip(peaks.detector, other, strict=True)]
-        sources = [
-            _sources(self._population, *pair, self._true_rate_hz, plan.mean_hz / plan.unit_s)
-            for pair in pairs
-        ]
-        samples = self._zero_lag + lags[..., None] + np.stack([s.delay for s in sources])[:, None]
-        wanted = plan.tensor(samples).flatten(1)[:, None].expand(-1, series.shape[1], -1)
-        overlaps = (
-            series.gather(2, wanted).cpu().numpy().reshape(len(other), -1, *samples.shape[1:])
+        powers = members_of(band, n_bands).bmm(power.mT).mul_(variance[:, None, None])
+        trusted = reweighted_square(overlaps, powers[..., None], plan.effort.misfit_allowed)
+        gain = (total[:, 0] / variance / own_power[peak]).sqrt_()
+        evidence = _integrate(
+            _with_modulus(peaks.snr, peaks.trusted_square)[peak],
+            _with_modulus(overlaps.sum(1), trusted),
+            gain[:, None, None] * pairs.ratio,
+            pairs.log_weight,
         )
-        overlaps *= drift[other, None, None, None].astype(np.float32) ** -0.5
-        trusted = reweighted_square(
-            overlaps.swapaxes(0, 1),
-            (power @ members).transpose(2, 0, 1)[..., None],
-            plan.effort.misfit_allowed,
-        )
-        relative_power = (
-            total[:, 0] / drift[other] / (peaks.power.sum(axis=1) / drift[peaks.detector])
-        )
-        evidence = self._integrate(
-            _with_modulus(peaks.snr, peaks.trusted_square),
-            _with_modulus(overlaps.sum(axis=1), trusted),
-            np.sqrt(np.where(present[:, 0], relative_power, 0)),
-            sources,
-        )
-        return (
-            np.where(present & present[:, :1], np.logaddexp(evidence, _LOG_DISSENT), 0),
-            np.where(present[:, 0], np.sqrt(self._heights(series, pairs) / total[:, 0]), np.nan),
-        )
+        evidence = evidence.logaddexp(evidence.new_full((), _LOG_DISSENT))
+        snr = (parabolic_peak(square(nearby), pairs.reachable)[0] / total[:, 0]).sqrt_()
+        return evidence.masked_fill_(~present, 0), snr.masked_fill_(~present[:, 0], math.nan)
 
-    def _band_series(
-        self, data: torch.Tensor, peaks: Peaks, other: Array, members: Array
+    def _collapse(
+        self, data: torch.Tensor, peaks: Peaks, coefficients: torch.Tensor, other: torch.Tensor
     ) -> torch.Tensor:
-        """Each chi-squared band's overlap against time. Shape (pairs, bands, samples)."""
+        """The terms of each pair's SNR series. Shape (pairs, frequencies)."""
         plan, duration_s = self._plan, self._plan.effort.series_s
         origin_s = peaks.time_s - self._zero_lag / self._rate_hz
-        dechirped = plan.dechirpers(plan.bank.coefficients[peaks.template], peaks.cell, origin_s)
-        dechirped *= data.index_select(0, plan.tensor(other))
-        collapsed = plan.bands.collapse(dechirped, duration_s, 0, self._width_hz) / duration_s
-        band = plan.tensor(members.argmax(axis=-1)[:, None, self._intervals])
-        split = collapsed.new_zeros((len(other), members.shape[-1], self._rate_hz * duration_s))
-        return torch.fft.ifft(split.scatter_(1, band, collapsed[:, None]), norm="forward")
+        dechirpers = plan.dechirpers(coefficients, peaks.cell, origin_s)[:, None]
+        others = data.index_select(0, other).view(len(dechirpers), len(data) - 1, -1)
+        collapsed = plan.bands.collapse(dechirpers, others, duration_s, 0, self._width_hz)
+        return collapsed.flatten(0, 1).mul_(1 / duration_s)
 
-    def _heights(self, series: torch.Tensor, pairs: list[tuple[str, str]]) -> Array:
-        """The highest squared overlaps within the light travel time of zero lag."""
-        reach = np.ceil([_travel_time_s(*pair) * self._true_rate_hz for pair in pairs]).astype(int)
-        steps = np.arange(-reach.max() - 2, reach.max() + 3)
-        nearby = series.narrow(-1, self._zero_lag + steps[0], len(steps))
-        squares = nearby.sum(1).abs().square().cpu().numpy()
-        return parabolic_peak(squares, np.abs(steps) <= reach[:, None])[0]
+    def _band_overlaps(
+        self, collapsed: torch.Tensor, band: torch.Tensor, pairs: _Pairs
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """By (pair, chi-squared band, slide, group); and the whole series around zero lag."""
+        effort, reach = self._plan.effort, pairs.reachable.shape[1] // 2
+        shape = effort.chi_squared_bands, self._rate_hz * effort.series_s
+        band = band.index_select(1, self._intervals)[:, None]
+        wanted = pairs.samples.flatten(1)[:, None].expand(-1, shape[0], -1)
+        overlaps, nearby = collapsed.new_empty(wanted.shape), []
+        for piece in pieces(len(band), math.prod(shape), band.device):
+            split = collapsed.new_zeros((piece.stop - piece.start, *shape))
+            split.scatter_(1, band[piece], collapsed[piece, None])
+            series = torch.fft.ifft(split, norm="forward")
+            torch.gather(series, 2, wanted[piece], out=overlaps[piece])
+            nearby.append(series.narrow(-1, self._zero_lag - reach, 2 * reach + 1).sum(1))
+        return overlaps.unflatten(2, pairs.samples.shape[1:]), torch.cat(nearby)
 
-    def _integrate(self, own: Array, other: Array, gain: Array, sources: list[_Sources]) -> Array:
-        """The module's formula. Shapes (pairs,), (pairs, slides, groups) give (pairs, slides)."""
-        ratio = gain[:, None, None] * np.stack([s.ratio for s in sources])
-        predicted = ratio * own[:, None, None]
-        growth = 1 + np.abs(ratio) ** 2
-        constant = np.stack([s.log_weight for s in sources]) + 1.5 * np.log(growth)
-        constant -= np.abs(predicted) ** 2 / (2 * growth)
-        terms = [(1 - 1 / growth) / 2, predicted.real / growth, predicted.imag / growth, constant]
-        other = other.swapaxes(1, 2)
-        features = [other.real**2 + other.imag**2, other.real, other.imag, np.ones(other.shape)]
-        exponent = self._plan.tensor(np.stack(features, axis=-1, dtype=np.float32)) @ (
-            self._plan.tensor(np.stack(terms, axis=-2, dtype=np.float32))
-        )
-        top = exponent.amax(dim=(1, 3), keepdim=True)
-        # The floor keeps exp() away from denormal numbers, which are slow.
-        total = exponent.sub_(top).clamp_(min=-60).exp_().sum(dim=(1, 3))
-        return (total.log() + top[:, 0, :, 0]).cpu().numpy()
-
-
-_travel_time_s = cache(light_travel_time_s)
-
-
-@lru_cache(maxsize=512)
-def _sources(
-    population: Population, first: str, second: str, rate_hz: float, mean_hz: float
-) -> _Sources:
-    n_groups, per_group = (48, 16) if rate_hz > 512 else (8, 48)
-    (own, own_delay_s), (other, other_delay_s) = map(population.seen_by, (first, second))
-    delay_s = other_delay_s - own_delay_s
-    # Thin them evenly in delay, by the volume in which either detector would see them.
-    order = np.argsort(delay_s)
-    volume = np.abs(own) ** 3 + np.abs(other) ** 3
-    marks = (np.arange(n_groups * per_group) + 0.5) / (n_groups * per_group) * volume.sum()
-    kept = order[np.searchsorted(np.cumsum(volume[order]), marks)].reshape(n_groups, per_group)
-    delay = np.rint(delay_s[kept].mean(axis=1) * rate_hz).astype(int)
-    # Between a source's delay and its group's, only the carrier's phase changes much.
-    carrier = np.exp(2j * np.pi * mean_hz * (delay[:, None] / rate_hz - delay_s[kept]))
-    weight = np.abs(own[kept]) ** 3 / volume[kept]
-    return _Sources(delay, other[kept] / own[kept] * carrier, np.log(weight / weight.sum()))
+    def _pairs_of(self, names: tuple[str, ...]) -> _Pairs:
+        if names not in self._pairs:
+            plan, rate_hz, rows = self._plan, self._true_rate_hz, []
+            pairs = list(itertools.permutations(names, 2))
+            reach = [math.ceil(light_travel_time_s(*pair) * rate_hz) for pair in pairs]
+            steps = np.abs(np.arange(-max(reach) - 2, max(reach) + 3))
+            for pair, furthest in zip(pairs, reach, strict=True):
+                other = names.index(pair[1])
+                lags = np.pad(np.roll(self._slides, _SLIDE_ROTATION * other), (1, 0))
+                delay, *sources = sources_between(
+                    self._population, *pair, rate_hz, plan.mean_hz / plan.unit_s
+                )
+                samples = self._zero_lag + lags[:, None].astype(int) + delay
+                rows.append((other, lags / self._rate_hz, samples, steps <= furthest, *sources))
+            columns = (plan.tensor(np.array(each)) for each in zip(*rows, strict=True))
+            self._pairs[names] = _Pairs._make(c.unflatten(0, (len(names), -1)) for c in columns)
+        return self._pairs[names]
 
 
-def _with_modulus(values: Array, square: Array) -> Array:
-    return values * np.sqrt(square / np.maximum(values.real**2 + values.imag**2, 1e-30))
+def _integrate(
+    own: torch.Tensor, other: torch.Tensor, ratio: torch.Tensor, log_weight: torch.Tensor
+) -> torch.Tensor:
+    """The module's formula, by (pair, slide). ``other`` has the axes (pair, slide, group)."""
+    predicted, growth = ratio * own[:, None, None], square(ratio).add_(1)
+    inverse = growth.reciprocal()
+    constant = log_weight.add(growth.log_(), alpha=1.5)
+    constant.addcmul_(square(predicted), inverse, value=-0.5)
+    terms = [(1 - inverse) / 2, predicted.real * inverse, predicted.imag * inverse, constant]
+    other = other.mT
+    squares = square(other)
+    features = torch.stack([squares, other.real, other.imag, torch.ones_like(squares)], dim=-2)
+    exponent = torch.stack(terms, dim=-2).mT @ features
+    top = exponent.amax(1, keepdim=True).amax(2, keepdim=True)
+    # The floor keeps exp() away from denormal numbers, which are slow.
+    return exponent.sub_(top).clamp_(min=-60).exp_().sum(1).sum(1).log_().add_(top[:, 0, 0])
 
 
-def _with_glitches(log_evidence: Array, knee_snr: float) -> Array:
+def _with_modulus(values: torch.Tensor, squares: torch.Tensor) -> torch.Tensor:
+    return values * (squares / square(values).clamp_(min=1e-30)).sqrt_()
+
+
+def _with_glitches(log_evidence: torch.Tensor, knee_snr: float) -> torch.Tensor:
     """One detector's log evidence against Gaussian noise, turned into that against real noise."""
     knee = knee_snr**2 / 2
-    beyond = np.sqrt(2 * np.maximum(log_evidence, knee)) - knee_snr
-    return np.minimum(log_evidence, knee) + _GLITCH_SLOPE * beyond
+    beyond = log_evidence.clamp(min=knee).mul_(2).sqrt_().sub_(knee_snr)
+    return log_evidence.clamp(max=knee).add_(beyond, alpha=_GLITCH_SLOPE)

@@ -1,6 +1,6 @@
 """Second stage of the matched filter: the best template and time near each seed.
 
-The data are dechirped with the seed's template and cut to a fraction of the stride. On the few
+The data are dechirped with the seed's template and cut to a short time around it. On the few
 frequencies that are left, ``z(t) = sum of d(f) exp(i rest(f) + 2 pi i f t)`` is one matrix product
 for all neighbouring templates and times. The best is then filtered over its whole band.
 
@@ -9,17 +9,19 @@ The thresholds below were set by hand.
 """
 
 import math
-from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from ...units import Array
+from ..bank import TIME_ROW
 from .coarse import Seeds
-from .multirate import phasor, shorten
+from .device import pieces, square, worth_computing
+from .multirate import fast_size, phasor
 from .plan import MIN_POWER_SHARE, Plan
-from .quality import band_members, reweighted_square
+from .quality import band_of, members_of, reweighted_square
 from .segment import Segment
+from .sidebands import Sidebands
 
 _TIME_STEPS = np.arange(-10, 11)
 _LOUD = 5.5
@@ -31,149 +33,189 @@ _MIN_EXTENT = 2.0
 _STEPS_PER_CYCLE = 16
 """Time steps in one cycle of the signal's bandwidth."""
 
+_TINY = 1e-30
 
-@dataclass(frozen=True)
-class Peaks:
+
+class Peaks(NamedTuple):
     """Single-detector triggers. All fields have one entry a peak."""
 
-    detector: Array
-    template: Array
-    cell: Array
-    time_s: Array
-    snr: Array
+    detector: torch.Tensor
+    template: torch.Tensor
+    cell: torch.Tensor
+    time_s: torch.Tensor
+    found: torch.Tensor
+    """False for those that only fill the shape."""
+    snr: torch.Tensor
     """Complex."""
-    trusted_square: Array
+    trusted_square: torch.Tensor
     """The squared SNR, corrected for drift and lowered for a poor fit."""
-    power: Array
-    """The template's squared norm in each interval; all zero if it meets too few data."""
+    power: torch.Tensor
+    """The template's squared norm in each interval."""
+    envelope: torch.Tensor | None
+    """In a bank with `sidebands`, the factor by which each interval of the template is changed."""
 
-    def __getitem__(self, rows: Array) -> "Peaks":
-        return Peaks(*(getattr(self, field.name)[rows] for field in fields(self)))
+    def at(self, rows: torch.Tensor) -> "Peaks":
+        return Peaks._make(None if each is None else each.index_select(0, rows) for each in self)
 
 
 class FineFilter:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        effort, start_hz = plan.effort, plan.bands.start_hz
-        self._width_hz = 4 * math.ceil((min(effort.fine_top_hz, plan.top_hz) - start_hz) / 4)
-        frequencies = start_hz + np.arange(round(self._width_hz * effort.fine_s)) / effort.fine_s
+        bank, effort, start_hz = plan.bank, plan.effort, plan.bands.start_hz
+        self._width_hz, self._fine_hz = (
+            4 * fast_size((min(top_hz, plan.top_hz) - start_hz) / 4)
+            for top_hz in (math.inf, effort.fine_top_hz)
+        )
+        frequencies = start_hz + np.arange(self._width_hz * effort.series_s) / effort.series_s
+        functions = plan.basis.phase(frequencies)
+        # The cut in time spreads a little of the data beyond the basis's band, where it is flat.
+        functions[TIME_ROW] = 2 * np.pi * frequencies
+        self._whole_functions = plan.tensor(functions).float()
+        starts = np.searchsorted(plan.interval_of(frequencies), np.arange(1, len(plan.edges_hz)))
+        self._interval_ends = plan.tensor(starts - 1)
+
+        # A seed lies in the middle of what is kept. Its neighbours are tried on less still.
+        first = round(self._fine_hz * (effort.series_s - effort.fine_s) / 2)
+        self._middle = slice(first, first + round(self._fine_hz * effort.fine_s))
+        frequencies = start_hz + np.arange(self._middle.stop - first) / effort.fine_s
         self._functions = plan.tensor(plan.basis.phase(frequencies)).float()
         self._step_s = min(1 / (_STEPS_PER_CYCLE * plan.bandwidth_hz), effort.fine_s / 60)
-        delays_s = effort.fine_s / 2 + self._step_s * _TIME_STEPS
-        self._delays = phasor(plan.tensor(2 * np.pi * np.outer(frequencies, delays_s)))
-        # Where bands overlap, an interval is made of two runs of bins.
-        intervals = plan.interval_of(plan.bands.frequencies_hz)
-        self._run_starts = np.flatnonzero(np.diff(intervals, prepend=-1))
-        self._interval_of_run = np.eye(len(plan.edges_hz) - 1)[intervals[self._run_starts]]
-        self._centre_tracks = plan.basis.track(plan.centres_hz)
-        self._steps_hz = plan.tensor(plan.bands.steps_hz).float()
+        delays_s = effort.series_s / 2 - first / self._fine_hz + self._step_s * _TIME_STEPS
+        self._delays = phasor(plan.tensor(2 * np.pi * np.outer(delays_s, frequencies)))
 
-    def peaks(self, segment: Segment, data: torch.Tensor, seeds: Seeds, drift: Array) -> Peaks:
+        self._centres = plan.tensor(bank.coefficients[bank.coarse])
+        self._neighbours = plan.tensor(bank.neighbours)
+        self._log_weight = plan.tensor(bank.log_weight)
+        self._centres_hz = plan.tensor(plan.centres_hz).float()
+        self._centre_tracks = plan.tensor(plan.basis.track(plan.centres_hz))
+        self._sidebands = Sidebands(plan) if effort.sidebands else None
+
+    def peaks(
+        self, segment: Segment, data: torch.Tensor, seeds: Seeds, drift: torch.Tensor
+    ) -> Peaks:
         """The few best distinct peaks of each detector."""
-        rows = data.index_select(0, self._plan.tensor(seeds.detector))
-        template, time_s = self._refine(rows, seeds)
-        keys = np.column_stack([seeds.detector, template, np.rint(time_s / (4 * self._step_s))])
-        distinct = np.unique(keys, axis=0, return_index=True)[1]
-        found = (seeds.detector, template, seeds.cell, time_s)
-        peaks = self._measure(segment, data, drift, *(values[distinct] for values in found))
+        plan, series_s, count = self._plan, self._plan.effort.series_s, seeds.coarse.shape[1]
+        coarse, cell, time_s, found = (each.flatten() for each in seeds)
+        centres = self._centres.index_select(0, coarse)
+        dechirpers = plan.dechirpers(centres, cell, time_s - series_s / 2)
+        collapsed = plan.bands.collapse(
+            dechirpers.view(len(data), count, -1),
+            data[:, None],
+            series_s,
+            plan.bands.start_hz,
+            self._width_hz,
+        ).flatten(0, 1)
+        template, offset_s = self._refine(collapsed, coarse, centres)
+        coefficients, time_s = plan.coefficients.index_select(0, template), time_s + offset_s
+        overlaps = self._overlaps(collapsed, coefficients - centres, offset_s)
 
-        return peaks[self._finalists(peaks)]
+        detector = torch.arange(len(coarse), device=data.device) // count
+        power = plan.power(segment, detector, coefficients, cell, time_s[:, None])[:, 0]
+        found = found & (power.sum(1) > MIN_POWER_SHARE * plan.norms(segment).whole[detector])
+        found &= self._extent(coefficients, power) > _MIN_EXTENT
+        chirps, variance = (detector, template, cell, time_s), drift[detector]
+        plain = Peaks(*chirps, found, *self._measure(overlaps, power, variance), power, None)
+        if self._sidebands is None:
+            return self._finalists(plain, len(data))
 
-    def _finalists(self, peaks: Peaks) -> Array:
-        score = peaks.trusted_square / 2 + self._plan.bank.log_weight[peaks.template]
-        score[~peaks.power.any(axis=1)] = -np.inf
-        chosen = []
-        for detector in np.unique(peaks.detector):
-            left = np.where(peaks.detector == detector, score, -np.inf)
-            left[
-                (left < left.max() - self._plan.effort.finalist_range)
-                & (peaks.trusted_square < _LOUD**2)
-            ] = -np.inf
-            for _ in range(self._plan.effort.finalists):
-                if left[best := left.argmax()] > -np.inf:
-                    chosen.append(best)
-                    close = np.abs(peaks.time_s - peaks.time_s[best]) < 1 / self._plan.bandwidth_hz
-                    left[close & (np.abs(peaks.cell - peaks.cell[best]) <= 1)] = -np.inf
-        return np.array(chosen, int)
-
-    def _refine(self, rows: torch.Tensor, seeds: Seeds) -> tuple[Array, Array]:
-        plan, bank = self._plan, self._plan.bank
-        centres = bank.coefficients[bank.coarse[seeds.coarse]]
-        dechirped = rows * plan.dechirpers(
-            centres, seeds.cell, seeds.time_s - plan.effort.fine_s / 2
+        envelope, price = self._sidebands.fit(overlaps, power, variance)
+        power = power * square(envelope)
+        snr, trusted = self._measure(overlaps * envelope.conj(), power, variance)
+        trusted = (trusted - price).clamp_(min=0)
+        found = found & (trusted > plain.trusted_square) & (price > 0)
+        # The other detectors may bear out either, so the best of each kind is ranked.
+        both = (
+            self._finalists(plain._replace(envelope=torch.ones_like(envelope)), len(data)),
+            self._finalists(Peaks(*chirps, found, snr, trusted, power, envelope), len(data)),
         )
-        duration_s = math.ceil(plan.effort.fine_s)
-        collapsed = plan.bands.collapse(dechirped, duration_s, plan.bands.start_hz, self._width_hz)
-        collapsed = shorten(collapsed, self._functions.shape[1])
+        peaks = Peaks._make(map(torch.cat, zip(*both, strict=True)))
+        return peaks.at(worth_computing(peaks.found))
 
-        neighbours = bank.neighbours[seeds.coarse]
-        offsets = plan.tensor(bank.coefficients[neighbours] - centres[:, None]).float()
-        phase, delayed = offsets @ self._functions, collapsed[..., None] * self._delays
+    def _refine(
+        self, collapsed: torch.Tensor, coarse: torch.Tensor, centres: torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """Each seed's best neighbour, and how much later than the seed that peaks."""
+        plan = self._plan
+        series = torch.fft.ifft(collapsed[:, : self._fine_hz * plan.effort.series_s])
+        delayed = torch.fft.fft(series[:, self._middle])[:, None] * self._delays
         # Two real products cost less than assembling complex templates for one.
-        series = phase.cos() @ torch.cat([delayed.real, delayed.imag], dim=-1)
-        series.baddbmm_(phase.sin_(), torch.cat([-delayed.imag, delayed.real], dim=-1))
-        real, imaginary = series.square_().chunk(2, dim=-1)
-        squares = (real + imaginary).cpu().numpy()
-        seed = np.arange(len(neighbours))
+        with_cosine = torch.cat([delayed.real, delayed.imag], dim=1).mT
+        with_sine = torch.cat([-delayed.imag, delayed.real], dim=1).mT
+        neighbours = self._neighbours.index_select(0, coarse)
+        offsets = plan.coefficients.index_select(0, neighbours.view(-1)).view(*neighbours.shape, -1)
+        offsets = offsets.sub_(centres[:, None]).float()
+        squares = offsets.new_empty((*neighbours.shape, len(_TIME_STEPS)))
+        for piece in pieces(len(coarse), neighbours.shape[1] * delayed.shape[-1] // 2, plan.device):
+            phase = offsets[piece] @ self._functions
+            parts = phase.cos().bmm(with_cosine[piece]).baddbmm_(phase.sin_(), with_sine[piece])
+            torch.add(*parts.square_().chunk(2, dim=-1), out=squares[piece])
         heights, steps = parabolic_peak(squares)
-        best = heights.argmax(axis=1)
-        offset_s = (steps[seed, best] + _TIME_STEPS[0]) * self._step_s
-        return neighbours[seed, best], seeds.time_s + offset_s
+        best = heights.argmax(1, keepdim=True)
+        offset_s = (steps.gather(1, best)[:, 0] + int(_TIME_STEPS[0])) * self._step_s
+        return neighbours.gather(1, best)[:, 0], offset_s
+
+    def _overlaps(
+        self, collapsed: torch.Tensor, rest: torch.Tensor, offset_s: torch.Tensor
+    ) -> torch.Tensor:
+        """The whole-band matched filter of each template at its own time, by interval."""
+        series_s = self._plan.effort.series_s
+        rest[:, TIME_ROW] += offset_s + series_s / 2
+        phase = rest.float() @ self._whole_functions
+        terms = torch.complex(phase.cos(), phase.sin_()).mul_(collapsed)
+        below = terms.cumsum(1).index_select(1, self._interval_ends)
+        return below.diff(prepend=below.new_zeros((len(below), 1))).div_(series_s)
 
     def _measure(
-        self,
-        segment: Segment,
-        data: torch.Tensor,
-        drift: Array,
-        detector: Array,
-        template: Array,
-        cell: Array,
-        time_s: Array,
-    ) -> Peaks:
-        """The whole-band matched filter of each template at its own time."""
-        plan = self._plan
-        coefficients = plan.bank.coefficients[template]
-        terms = plan.dechirpers(coefficients, cell, time_s)
-        terms *= (data * self._steps_hz).index_select(0, plan.tensor(detector))
-        runs = np.add.reduceat(terms.cpu().numpy(), self._run_starts, axis=1)
-        overlaps = runs @ self._interval_of_run
-
-        power = np.zeros(overlaps.shape)
-        for index in np.unique(detector):
-            own = detector == index
-            power[own] = plan.power(
-                segment, index, coefficients[own], cell[own], time_s[own, None]
-            )[:, 0]
-        total = power.sum(axis=1)
-        usable = total > MIN_POWER_SHARE * plan.whole_power(segment)[detector]
-        usable &= self._extent(coefficients, power) > _MIN_EXTENT
-        members = band_members(power, plan.effort.chi_squared_bands)
+        self, overlaps: torch.Tensor, power: torch.Tensor, variance: torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """The complex SNR, and the trusted square."""
+        effort = self._plan.effort
+        members = members_of(band_of(power, effort.chi_squared_bands), effort.chi_squared_bands)
         trusted = reweighted_square(
-            np.einsum("ni,nib->bn", overlaps, members) / np.sqrt(drift[detector]),
-            np.einsum("ni,nib->bn", power, members),
-            plan.effort.misfit_allowed,
+            torch.view_as_complex(members.bmm(torch.view_as_real(overlaps))),
+            members.bmm(power[..., None])[..., 0] * variance[:, None],
+            effort.misfit_allowed,
         )
-        snr = overlaps.sum(axis=1) / np.sqrt(np.where(usable, total, np.inf))
-        return Peaks(detector, template, cell, time_s, snr, trusted, power * usable[:, None])
+        return overlaps.sum(1) * power.sum(1).clamp_(min=_TINY).rsqrt_(), trusted
 
-    def _extent(self, coefficients: Array, power: Array) -> Array:
+    def _finalists(self, peaks: Peaks, n_detectors: int) -> Peaks:
+        plan = self._plan
+        trusted, time_s, cell = (
+            each.view(n_detectors, -1) for each in (peaks.trusted_square, peaks.time_s, peaks.cell)
+        )
+        score = self._log_weight.index_select(0, peaks.template).add_(trusted.view(-1), alpha=0.5)
+        left = score.masked_fill_(~peaks.found, -math.inf).view_as(trusted)
+        chosen = [left.max(1, keepdim=True)]
+        for _ in range(plan.effort.finalists - 1):
+            best = chosen[-1].indices
+            quiet = (left < chosen[0].values - plan.effort.finalist_range) & (trusted < _LOUD**2)
+            close = (time_s - time_s.gather(1, best)).abs_() < 1 / plan.bandwidth_hz
+            close &= (cell - cell.gather(1, best)).abs_() <= 1
+            chosen.append(left.masked_fill_(quiet | close, -math.inf).max(1, keepdim=True))
+        scores, places = (torch.cat(each, dim=1) for each in zip(*chosen, strict=True))
+        first = torch.arange(0, len(score), left.shape[1], device=score.device)
+        found = scores.view(-1) > -math.inf
+        kept = worth_computing(found)
+        return peaks.at((places + first[:, None]).view(-1)[kept])._replace(found=found[kept])
+
+    def _extent(self, coefficients: torch.Tensor, power: torch.Tensor) -> torch.Tensor:
         """The spread in time of each template's power, times its spread in frequency."""
-        weight = power / np.maximum(power.sum(axis=1, keepdims=True), np.finfo(float).tiny)
-        centres_hz = self._plan.centres_hz
-        variances = [
-            np.sum(weight * (values - np.sum(weight * values, axis=1, keepdims=True)) ** 2, axis=1)
-            for values in (centres_hz, coefficients @ self._centre_tracks)
-        ]
-        return np.sqrt(variances[0] * variances[1])
+        weight = power / power.sum(1, keepdim=True).clamp_(min=_TINY)
+        times_s = (coefficients @ self._centre_tracks).float()
+        values = torch.stack([self._centres_hz.expand_as(times_s), times_s])
+        values -= (weight * values).sum(-1, keepdim=True)
+        return values.square_().mul_(weight).sum(-1).prod(0).sqrt_()
 
 
-def parabolic_peak(samples: Array, allowed: Array | None = None) -> tuple[Array, Array]:
+def parabolic_peak(
+    samples: torch.Tensor, allowed: torch.Tensor | None = None
+) -> tuple[torch.Tensor, torch.Tensor]:
     """Height and fractional position of the maximum along the last axis."""
-    index = (samples if allowed is None else samples * allowed).argmax(axis=-1)
-    middle = np.clip(index, 1, samples.shape[-1] - 2)
-    around = np.take_along_axis(samples, middle[..., None] + np.arange(-1, 2), axis=-1)
-    left, centre, right = np.moveaxis(around, -1, 0)
-    slope, curvature = (right - left) / 2, left - 2 * centre + right
-    summit = (centre >= np.maximum(left, right)) & (curvature < 0)
-    shift = np.where(summit, -slope / np.where(summit, curvature, -1), index - middle)
-    return centre + slope * shift + curvature * shift**2 / 2, middle + shift
+    index = (samples if allowed is None else samples * allowed).argmax(-1, keepdim=True)
+    middle = index.clamp(1, samples.shape[-1] - 2)
+    around = samples.gather(-1, middle + torch.arange(-1, 2, device=samples.device))
+    left, centre, right = around.movedim(-1, 0).contiguous()
+    slope, curvature = (right - left).mul_(0.5), (left + right).sub_(centre, alpha=2)
+    summit = (centre >= left.maximum(right)) & (curvature < 0)
+    shift = torch.where(summit, slope.div(curvature).neg_(), (index - middle)[..., 0])
+    return centre.addcmul(shift, slope.addcmul(curvature, shift, value=0.5)), shift + middle[..., 0]

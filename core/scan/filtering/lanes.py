@@ -11,7 +11,7 @@ from ...compute.device import torch_device
 from ...sources.classes import SourceClass
 from ...sources.priors import Prior
 from ..bank import TOP_HZ, load_banks
-from ..classes import Classes, as_classes, cutoffs_of, is_sparse
+from ..classes import Classes, as_classes, cutoffs_of, is_sparse, precesses_strongly
 from ..settings import HIGHEST_SLOW_CUTOFF_HZ, SLOW_STRIDE_S, ScanSettings
 from .matched_filter import MatchedFilter
 from .plan import Plan
@@ -64,8 +64,9 @@ def _build(
     device, sparse = torch.device(device_name), is_sparse(kind)
     prior = _lighter(kind.prior, unit_s)
     basis, banks = load_banks(prior, f_low_hz, cutoffs_hz, kind.waveform, sparse)
+    precessing = precesses_strongly(kind)
     searches = tuple(
-        MatchedFilter(Plan(basis, bank, cutoff, device, unit_s, sparse), kind.name)
+        MatchedFilter(Plan(basis, bank, cutoff, device, unit_s, sparse, precessing), kind.name)
         for bank, cutoff in zip(banks, cutoffs_hz, strict=True)
     )
     return Lane(Segmenter(basis, device, unit_s), searches)

@@ -6,11 +6,13 @@ In noise of spectrum S, a template h that is delayed by t has the complex signal
     sigma^2 = 4 integral of |h(f)|^2 / S(f) df
 
 (Allen et al., gr-qc/0509116). Three stages find the highest peaks of |z| without computing it for
-every template: `coarse`, `fine` and `coherence`.
+every template: `coarse`, `fine` and `coherence`. Their shapes do not depend on the data, so on a
+GPU they are queued without waiting, and only the ranked peaks come back.
 """
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,9 +21,11 @@ import torch
 from ...sources.parameters import Guess, Intrinsic
 from ...units import NS_PER_S, Array
 from .coarse import CoarseFilter
-from .coherence import CoherentRanker, Population
+from .coherence import CoherentRanker
+from .device import fetch
 from .fine import FineFilter
 from .plan import Plan
+from .population import Population
 from .quality import noise_drift
 from .segment import Segment
 
@@ -68,7 +72,6 @@ class MatchedFilter:
         aimed._ranker = CoherentRanker(plan, population)
         return aimed
 
-    @torch.inference_mode()
     def run(
         self, segment: Segment, span_s: float = 1.0, cells: Array | None = None
     ) -> list[RankedPeak]:
@@ -76,35 +79,43 @@ class MatchedFilter:
 
         That span is in the plan's seconds. Peaks are in true ones.
         """
-        plan = self.plan
-        if cells is None:
-            cells = np.ones(len(plan.bank.cell_coefficients), bool)
-        data = plan.bands.compress(segment)
+        return self.peaks_from(segment, fetch([self.launch(segment, span_s, cells)])[0])
+
+    @torch.inference_mode()
+    def launch(
+        self, segment: Segment, span_s: float = 1.0, cells: Array | None = None
+    ) -> tuple[torch.Tensor, ...]:
+        """The part of `run` that is done on the device."""
+        data, drift = self.plan.bands.compress(segment), noise_drift(self.plan, segment)
         seeds = self.coarse.seeds(segment, data, span_s, cells)
-        if len(seeds.coarse) == 0:
-            return []
-        drift = noise_drift(plan, segment)
         peaks = self._fine.peaks(segment, data, seeds, drift)
         ranked = self._ranker.rank(segment, data, peaks, drift)
-        lead_s = plan.unit_s * (peaks.time_s + plan.bank.lead_s[peaks.template])
+        return (peaks.found, peaks.detector, peaks.template, peaks.time_s, peaks.power, *ranked)
+
+    def peaks_from(self, segment: Segment, fetched: Sequence[Array]) -> list[RankedPeak]:
+        """The rest of `run`, once `device.fetch` has brought what `launch` gave."""
+        plan, found = self.plan, fetched[0] > 0
+        detector, template, time_s, power, rank, snrs, support = (f[found] for f in fetched[1:])
+        template = template.astype(int)
+        lead_s = plan.unit_s * (time_s + plan.bank.lead_s[template])
         merger_gps = segment.now_ns / NS_PER_S + lead_s
-        chirps = plan.bank.parameters[peaks.template] * [plan.unit_s, 1, 1, 1, 1, 1]
+        chirps = plan.bank.parameters[template] * [plan.unit_s, 1, 1, 1, 1, 1]
         slides = slice(1, None if len(segment.detectors) > 1 else 1)
         return [
             RankedPeak(
                 guess=Guess(Intrinsic(*chirps[row].tolist()), float(merger_gps[row])),
                 snr_by_detector={
                     name: float(snr)
-                    for name, snr in zip(segment.detectors, ranked.snr[row], strict=True)
+                    for name, snr in zip(segment.detectors, snrs[row], strict=True)
                     if not np.isnan(snr)
                 },
-                rank=float(ranked.rank[row, 0]),
-                slide_ranks=ranked.rank[row, slides],
-                support=float(ranked.support[row, 0]),
-                slide_support=ranked.support[row, slides],
+                rank=float(rank[row, 0]),
+                slide_ranks=rank[row, slides],
+                support=float(support[row, 0]),
+                slide_support=support[row, slides],
                 edges_hz=plan.edges_hz / plan.unit_s,
-                power=peaks.power[row],
-                found_by=segment.detectors[peaks.detector[row]],
+                power=power[row],
+                found_by=segment.detectors[int(detector[row])],
             )
-            for row in np.argsort(-ranked.rank[:, 0], kind="stable")
+            for row in np.argsort(-rank[:, 0], kind="stable")
         ]

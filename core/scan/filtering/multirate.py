@@ -12,11 +12,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
 import torch
 
 from ...units import Array
 from ..bank import taper
+from .device import pieces
 from .segment import DURATION_S, Segment
 
 _GUARD_HZ = 2
@@ -25,6 +25,10 @@ _MEETINGS = (1.55, 3.2, 8.0)
 
 _CROSSOVER = 1 / 24
 """Half the overlap of two bands, as a share of the frequency where they meet."""
+
+_FAST_SIZES = sorted(2**a * 3**b * 5**c for a in range(11) for b in range(4) for c in range(3))
+_FAST_FACTOR = 16
+"""MKL takes twice as long for each point of a transform whose length has few factors of two."""
 
 
 @dataclass(frozen=True)
@@ -45,13 +49,20 @@ def phasor(phase: torch.Tensor, modulus: torch.Tensor | float = 1.0) -> torch.Te
     return torch.complex(reduced.cos().mul_(modulus), reduced.sin_().mul_(modulus))
 
 
-def shorten(spectrum: torch.Tensor, n_bins: int) -> torch.Tensor:
-    """The same band on fewer bins: keeps the times from zero up to the new duration."""
-    if n_bins == spectrum.shape[-1]:
-        return spectrum
-    # Normalising only what is kept saves a pass over the whole.
-    kept = torch.fft.ifft(spectrum, norm="forward")[..., :n_bins]
-    return torch.fft.fft(kept * (1 / spectrum.shape[-1]))
+def fast_size(at_least: float) -> int:
+    return next(size for size in _FAST_SIZES if size >= at_least)
+
+
+def _band(corners_hz: tuple[float, float, float, float], reach_s: float) -> _Band:
+    start_hz = math.floor(corners_hz[0])
+    least_hz, least_s = corners_hz[3] - start_hz, min(reach_s, DURATION_S)
+    bands = (
+        _Band(start_hz, width_hz, duration_s, corners_hz)
+        for width_hz in _FAST_SIZES
+        for duration_s in _FAST_SIZES
+        if width_hz >= least_hz and least_s <= duration_s <= DURATION_S
+    )
+    return min((b for b in bands if b.n_bins % _FAST_FACTOR == 0), key=lambda b: b.n_bins)
 
 
 class MultirateGrid:
@@ -70,20 +81,12 @@ class MultirateGrid:
         ends = [(low - _GUARD_HZ, low - 0.5), *ramps, (high, high + 0.5)]
         self._ahead_s = ahead_s
         self._bands = [
-            _Band(
-                start_hz=math.floor(rise[0]),
-                width_hz=_fast(math.ceil(fall[1]) - math.floor(rise[0])),
-                duration_s=min(DURATION_S, _fast(reach_s(rise[0]) + ahead_s)),
-                corners_hz=(*rise, *fall),
-            )
+            _band((*rise, *fall), reach_s(rise[0]) + ahead_s)
             for rise, fall in itertools.pairwise(ends)
         ]
         grids = [band.start_hz + np.arange(band.n_bins) / band.duration_s for band in self._bands]
         self.start_hz = self._bands[0].start_hz
         self.frequencies_hz: Array = np.concatenate(grids)
-        self.steps_hz: Array = np.concatenate(
-            [np.full(band.n_bins, 1 / band.duration_s) for band in self._bands]
-        )
         self._windows = [
             torch.tensor(taper(np.array(band.corners_hz), grid), dtype=torch.float32, device=device)
             for band, grid in zip(self._bands, grids, strict=True)
@@ -107,21 +110,33 @@ class MultirateGrid:
         return torch.cat(parts, dim=-1)
 
     def collapse(
-        self, dechirped: torch.Tensor, duration_s: int, start_hz: int, width_hz: int
+        self,
+        dechirpers: torch.Tensor,
+        data: torch.Tensor,
+        duration_s: int,
+        start_hz: int,
+        width_hz: int,
     ) -> torch.Tensor:
-        """Join the bands that are present on one even grid, keeping times in [0, duration_s)."""
-        joined = dechirped.new_zeros((*dechirped.shape[:-1], width_hz * duration_s))
+        """The product of the two on one even grid, keeping the times in [0, duration_s).
+
+        Both have three axes, which broadcast. Bands beyond the dechirpers' last bin are left out.
+        """
+        rows, columns = (max(dechirpers.shape[axis], data.shape[axis]) for axis in (0, 1))
+        joined = data.new_zeros((rows, columns, width_hz * duration_s))
         first = 0
         for band in self._bands:
             offset = (band.start_hz - start_hz) * duration_s
-            if first == dechirped.shape[-1] or offset >= joined.shape[-1]:
+            if first == dechirpers.shape[-1] or offset >= joined.shape[-1]:
                 break
-            part = shorten(dechirped.narrow(-1, first, band.n_bins), band.width_hz * duration_s)
-            target = joined[..., offset : offset + part.shape[-1]]
-            target += part[..., : target.shape[-1]]
+            left, right = (
+                each.narrow(-1, first, band.n_bins).expand(rows, -1, -1)
+                for each in (dechirpers, data)
+            )
+            kept = data.new_empty((rows, columns, band.width_hz * duration_s))
+            for piece in pieces(rows, columns * band.n_bins, data.device):
+                series = torch.fft.ifft(left[piece] * right[piece], norm="forward")
+                kept[piece] = series.narrow(-1, 0, kept.shape[-1])
+            target = joined[..., offset : offset + kept.shape[-1]]
+            target.add_(torch.fft.fft(kept)[..., : target.shape[-1]], alpha=1 / band.n_bins)
             first += band.n_bins
         return joined
-
-
-def _fast(at_least: float) -> int:
-    return int(scipy.fft.next_fast_len(math.ceil(at_least), real=True))

@@ -2,15 +2,15 @@
 
 import math
 from dataclasses import dataclass, replace
-from weakref import WeakKeyDictionary
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from ...units import Array
 from ..bank import MERGER_LAG_S, TIME_ROW, TOP_HZ, Bank, PhaseBasis, taper
-from .multirate import MultirateGrid, phasor
-from .segment import Segment, Sensitivity
+from .multirate import MultirateGrid
+from .segment import Segment, Sensitivity, bins_of, usable_s
 
 MIN_POWER_SHARE = 0.01
 """A detector with less than this share of a template's power in its data counts as absent."""
@@ -20,6 +20,13 @@ DENSE_MISFIT = 0.06
 
 _LONGEST_OVER_CENTRE, _REACH_MARGIN_S = 1.03, 1.5
 """How much longer than its central chirp a cell's longest may be; and a stride, with some room."""
+
+_MASK_BLUR_S = 0.004
+"""A chirp's time in an interval is widened by this, so that even none has a share of the data."""
+
+_PHASE_STEPS = 2**13
+"""Phasors are read from a table of this many, which is faster than a sine and a cosine and loses
+under a millionth of the SNR."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,8 @@ class Effort:
     rank_offset: float = 0.0
     """Brings the ranks of Gaussian noise to those of a dense bank, whose model then serves.
     Measured on the slides of 200 s of three detectors' noise."""
+    sidebands: int = 0
+    """The most precession harmonics that a template may gain: see `sidebands`."""
 
 
 # Chosen by hand, like the banks' recipes. A sparse bank's misfit is what a template that keeps 94%
@@ -73,6 +82,17 @@ _FULL = Effort(
 )
 _SPARSE_EARLY = replace(_EARLY, seeds=4, finalists=1, misfit_allowed=0.12)
 _SPARSE_FULL = replace(_FULL, seeds=8, finalists=1, misfit_allowed=0.15, rank_offset=-0.7)
+_PRECESSING_FULL = replace(_SPARSE_FULL, misfit_allowed=0.3, sidebands=3)
+
+
+class Norms(NamedTuple):
+    """What the whitening makes of a template in data without gaps. One row a detector."""
+
+    power: torch.Tensor
+    """The squared norm in each interval."""
+    delay_s: torch.Tensor
+    whole: torch.Tensor
+    """The squared norm up to the cutoff."""
 
 
 class Plan:
@@ -86,18 +106,23 @@ class Plan:
         device: torch.device,
         unit_s: int,
         sparse: bool = False,
+        precessing: bool = False,
     ) -> None:
         self.unit_s, self.sparse = unit_s, sparse
         self.basis, self.bank, self.cutoff_hz, self.device = basis, bank, cutoff_hz, device
         self.includes_merger = cutoff_hz >= TOP_HZ
         early, full = (_SPARSE_EARLY, _SPARSE_FULL) if sparse else (_EARLY, _FULL)
+        full = _PRECESSING_FULL if precessing else full
         self.effort = full if self.includes_merger else early
         self.low_hz = float(basis.frequencies_hz[0])
         self.top_hz = float(bank.cell_corners_hz[:, 3].max())
         self.bands = self._multirate_grid()
 
         frequencies = self.bands.frequencies_hz
-        self._functions = self.tensor(basis.phase(frequencies))
+        self.coefficients = self.tensor(bank.coefficients)
+        self._functions = self.tensor(basis.phase(frequencies) * (_PHASE_STEPS / (2 * np.pi)))
+        turns = (np.arange(_PHASE_STEPS) / _PHASE_STEPS).astype(np.float32)
+        self._phasors = self.tensor(np.exp(2j * np.pi * turns))
         self._tapers = self.tensor(taper(bank.cell_corners_hz, frequencies)).float()
 
         # Norms and the chi-squared are built from intervals, whose edges fall between grid bins.
@@ -107,15 +132,15 @@ class Plan:
         )
         self.edges_hz = (np.unique([*bins, bins[-1] + 1]) - 0.5) * step
         self.centres_hz = (self.edges_hz[1:] + self.edges_hz[:-1]) / 2
-        self._known: WeakKeyDictionary[Sensitivity, tuple[Array, Array, float]] = (
-            WeakKeyDictionary()
-        )
-        self._edge_tracks = basis.track(self.edges_hz)
+        self._edge_bins = self.tensor(bins_of(self.edges_hz))
+        self._whole_bins = self.tensor(bins_of(np.array([self.low_hz - 1, cutoff_hz])))
+        self._known: tuple[tuple[Sensitivity, ...], Norms] | None = None
+        self._edge_tracks = self.tensor(basis.track(self.edges_hz))
         inside = (
             self.edges_hz[:-1, None] + np.diff(self.edges_hz)[:, None] * np.arange(1, 16, 2) / 16
         )
         squares = taper(bank.cell_corners_hz, inside.ravel()) ** 2
-        self._taper_squares = squares.reshape(-1, *inside.shape).mean(axis=-1)
+        self._taper_squares = self.tensor(squares.reshape(-1, *inside.shape).mean(axis=-1)).float()
 
         weight = basis.reference_weight() * (basis.frequencies_hz <= cutoff_hz)
         self.mean_hz = float(np.average(basis.frequencies_hz, weights=weight))
@@ -137,38 +162,48 @@ class Plan:
             np.searchsorted(self.edges_hz, frequencies_hz) - 1, 0, len(self.edges_hz) - 2
         )
 
-    def dechirpers(self, coefficients: Array, cells: Array, delays_s: Array) -> torch.Tensor:
+    def dechirpers(
+        self, coefficients: torch.Tensor, cells: torch.Tensor, delays_s: torch.Tensor
+    ) -> torch.Tensor:
         """Conjugate templates on the multirate grid. Shape (templates, bins)."""
-        delayed = coefficients.copy()
+        delayed = coefficients.clone()
         delayed[:, TIME_ROW] += delays_s
-        tapers = self._tapers.index_select(0, self.tensor(cells))
-        return phasor(self.tensor(delayed) @ self._functions, tapers)
+        steps = (delayed @ self._functions).int().bitwise_and_(_PHASE_STEPS - 1)
+        phasors = self._phasors.index_select(0, steps.view(-1)).view(steps.shape)
+        return phasors.mul_(self._tapers.index_select(0, cells))
 
     def power(
-        self, segment: Segment, detector: int, coefficients: Array, cells: Array, times_s: Array
-    ) -> Array:
+        self,
+        segment: Segment,
+        detectors: torch.Tensor,
+        coefficients: torch.Tensor,
+        cells: torch.Tensor,
+        times_s: torch.Tensor,
+    ) -> torch.Tensor:
         """Squared norm in each interval, counting only where the chirp meets usable data.
 
         ``times_s`` has shape (templates, times); the result (templates, times, intervals).
         """
-        power, delay_s, _ = self._through(segment.sensitivities[detector])
-        passing_s = (coefficients @ self._edge_tracks)[:, None] + times_s[..., None]
-        share = segment.valid_share(
-            detector, passing_s[..., :-1] + delay_s, passing_s[..., 1:] + delay_s
-        )
-        return share * (self._taper_squares[cells] * power)[:, None]
+        norms = self.norms(segment)
+        passing_s = (coefficients @ self._edge_tracks).float()[:, None]
+        delay_s = norms.delay_s.index_select(0, detectors)[:, None]
+        start_s, end_s = passing_s[..., :-1] + delay_s, passing_s[..., 1:] + delay_s
+        start_s, end_s = start_s - _MASK_BLUR_S, end_s.maximum(start_s) + _MASK_BLUR_S
+        spans_s = segment.usable_s.index_select(0, detectors)[:, None]
+        usable = usable_s(spans_s - times_s.float()[..., None, None], start_s, end_s)
+        power = self._taper_squares.index_select(0, cells) * norms.power.index_select(0, detectors)
+        return usable.mul_(power[:, None] / (end_s - start_s))
 
-    def whole_power(self, segment: Segment) -> Array:
-        """Each detector's squared norm up to the cutoff, had it no gaps."""
-        return np.array([self._through(each)[2] for each in segment.sensitivities])
-
-    def _through(self, sensitivity: Sensitivity) -> tuple[Array, Array, float]:
-        """Each interval's squared norm and delay, and the norm up to the cutoff."""
-        if (known := self._known.get(sensitivity)) is None:
-            whole = float(sensitivity.power(np.array([self.low_hz - 1, self.cutoff_hz]))[0])
-            known = sensitivity.power(self.edges_hz), sensitivity.delay_s(self.edges_hz), whole
-            self._known[sensitivity] = known
-        return known
+    def norms(self, segment: Segment) -> Norms:
+        known = self._known
+        if known is None or known[0] != segment.sensitivities:
+            rows = [
+                (s.power(self._edge_bins), s.delay_s(self._edge_bins), s.power(self._whole_bins)[0])
+                for s in segment.sensitivities
+            ]
+            norms = Norms(*(torch.stack(each).float() for each in zip(*rows, strict=True)))
+            self._known = known = segment.sensitivities, norms
+        return known[1]
 
     def _multirate_grid(self) -> MultirateGrid:
         cells, effort = self.bank.cell_coefficients, self.effort

@@ -10,12 +10,11 @@ That form is chirpwatch's own, and the numbers in this module were set by hand.
 
 import math
 
-import numpy as np
 import torch
 
-from ...units import Array
+from .device import square
 from .plan import DENSE_MISFIT, Plan
-from .segment import DURATION_S, Segment
+from .segment import DURATION_S, Segment, usable_s
 
 _CHI_SQUARED_SIGMAS = 1.5
 """Scatter of the chi-squared that costs nothing. Most signals in clean noise keep all their SNR."""
@@ -44,60 +43,53 @@ _LOWEST_DRIFT = 0.8
 _WHOLE_SECOND = 0.7
 """A second with less usable data than this says nothing of the level."""
 
+_DRIFT_S = 64
+_TINY = 1e-30
 
-def band_members(power: Array, n_bands: int) -> Array:
-    """Group intervals (..., I) into bands of about equal power, as 0 or 1 in (..., I, bands)."""
-    below = np.cumsum(power, axis=-1)
-    share = (below - power / 2) / np.maximum(below[..., -1:], np.finfo(float).tiny)
-    band = np.minimum(share * n_bands, n_bands - 1).astype(int)
-    return (band[..., None] == np.arange(n_bands)).astype(np.float32)
+
+def band_of(power: torch.Tensor, n_bands: int) -> torch.Tensor:
+    """Group intervals, along the last axis, into bands of about equal power."""
+    below = power.cumsum(-1)
+    share = below.sub(power, alpha=0.5).div_(below[..., -1:].clamp(min=_TINY))
+    return share.mul_(n_bands).clamp_(max=n_bands - 1).long()
+
+
+def members_of(band: torch.Tensor, n_bands: int) -> torch.Tensor:
+    """`band_of` as 0 or 1, with shape (templates, bands, intervals)."""
+    return (band[:, None] == torch.arange(n_bands, device=band.device)[:, None]).float()
 
 
 def reweighted_square(
-    overlaps: Array, powers: Array, misfit_allowed: float = DENSE_MISFIT
-) -> Array:
+    overlaps: torch.Tensor, powers: torch.Tensor, misfit_allowed: float = DENSE_MISFIT
+) -> torch.Tensor:
     """The module's formula, from each band's overlap and squared norm.
 
-    Bands run along the first axis. The penalty is linear in the excess, so a template that fits
+    Bands run along the second axis. The penalty is linear in the excess, so a template that fits
     only a part of a chirp gets nothing from it, however loud it is. The worst band may be left
     out, at a price: a glitch or a louder chirp that crosses the track does not hide a signal.
     """
-    total = powers.sum(axis=0)
-    filled = powers > _EMPTY_BAND * total / len(powers)
-    powers = np.where(filled, powers, 0).astype(np.float32)
-    band_squares = _square(overlaps) / np.where(filled, powers, np.inf)
-    overlap, power, count = (
-        np.sum(overlaps * filled, axis=0),
-        powers.sum(axis=0),
-        filled.sum(axis=0),
-    )
-    sum_of_squares = band_squares.sum(axis=0)
-    whole = _penalised(overlap, power, sum_of_squares, count, misfit_allowed)
+    filled = (powers > powers.mean(1, keepdim=True).mul_(_EMPTY_BAND)).float()
+    overlaps, powers = overlaps * filled, powers * filled
+    band_squares = square(overlaps).div_(powers.clamp(min=_TINY))
+    highest, worst = band_squares.max(1, keepdim=True)
 
-    def worst(values: Array) -> Array:
-        return np.take_along_axis(np.broadcast_to(values, overlaps.shape), index, axis=0)[0]
+    def both(values: torch.Tensor, left_out: torch.Tensor | float) -> torch.Tensor:
+        total = values.sum(1, keepdim=True)
+        rest = total - left_out
+        return torch.cat([total.expand_as(rest), rest], dim=1)
 
-    index = band_squares.argmax(axis=0)[None]
-    rest = _penalised(
-        overlap - worst(overlaps),
-        power - worst(powers),
-        sum_of_squares - worst(band_squares),
-        count - 1,
-        misfit_allowed,
-    )
-    return np.maximum(np.maximum(whole, rest - _PRICE_OF_A_BAND), 0)
+    n_bands = both(filled, 1.0)
+    power = both(powers, powers.expand_as(band_squares).gather(1, worst))
+    squares = square(both(overlaps, overlaps.gather(1, worst))).div_(power.clamp_(min=_TINY))
+    squares.mul_(n_bands > 0)
+    freedom = n_bands.sub_(1).clamp_(min=0).mul_(2)
+    allowed = freedom.add(freedom.sqrt(), alpha=_CHI_SQUARED_SIGMAS * math.sqrt(2))
+    excess = both(band_squares, highest).sub_(allowed).sub_(squares, alpha=1 + misfit_allowed)
+    whole, rest = squares.sub_(excess.clamp_(min=0), alpha=_MISFIT_PENALTY).unbind(1)
+    return whole.maximum(rest - _PRICE_OF_A_BAND).clamp_(min=0)
 
 
-def _penalised(
-    overlap: Array, power: Array, sum_of_squares: Array, n_bands: Array, misfit_allowed: float
-) -> Array:
-    square = _square(overlap) / np.where(n_bands > 0, power, np.inf)
-    freedom = 2 * np.maximum(n_bands - 1, 0).astype(np.float32)
-    allowed = freedom + _CHI_SQUARED_SIGMAS * np.sqrt(2 * freedom) + misfit_allowed * square
-    return square - _MISFIT_PENALTY * np.maximum(sum_of_squares - square - allowed, 0)
-
-
-def noise_drift(plan: Plan, segment: Segment) -> Array:
+def noise_drift(plan: Plan, segment: Segment) -> torch.Tensor:
     """Each detector's recent variance of the SNR, as a multiple of what its whitening expects.
 
     After Zackay et al. (arXiv:1908.05644), from the data weighted as the templates weight them.
@@ -109,36 +101,34 @@ def noise_drift(plan: Plan, segment: Segment) -> Array:
     return segment.drifts[start_hz, width_hz]
 
 
-def _drift(segment: Segment, start_hz: int, width_hz: int) -> Array:
+def _drift(segment: Segment, start_hz: int, width_hz: int) -> torch.Tensor:
     rate_hz = 2 ** math.ceil(math.log2(width_hz))
     band = segment.band(start_hz, width_hz)
     series = torch.view_as_real(torch.fft.ifft(band, n=rate_hz * DURATION_S))
-    # Mean square in each of the last 64 seconds, newest first.
-    squares = series[:, -64 * rate_hz :].square().reshape(len(band), 64, -1).sum(-1) / rate_hz
-    ends_s = -np.arange(64.0)
-    levels = np.ones(len(band))
-    for detector, row in enumerate(squares.flip(-1).cpu().numpy()):
-        power = segment.sensitivities[detector].power(start_hz + np.arange(width_hz + 1.0))
-        if power.sum() > 0:
-            share = segment.valid_share(detector, ends_s - 1, ends_s)
-            variance = row * rate_hz**2 / (2 * power.sum())
-            levels[detector] = _level(variance, share, power.sum() ** 2 / np.sum(power**2))
-    return levels
+    # The sum of squares in each of the last seconds, newest first.
+    squares = series[:, -_DRIFT_S * rate_hz :].square().view(len(band), _DRIFT_S, -1).sum(-1)
+    ends_s = torch.arange(0.0, -_DRIFT_S, -1, device=band.device)
+    edges = torch.arange(start_hz, start_hz + width_hz + 1, device=band.device) * DURATION_S
+    power = torch.stack([each.power(edges) for each in segment.sensitivities])
+    total = power.sum(1, keepdim=True)
+    share = usable_s(segment.usable_s, ends_s - 1, ends_s) * (total > 0)
+    ratios = squares.flip(-1) * (rate_hz / 2) / (total * share)
+    bandwidth_hz = total.square() / power.square().sum(1, keepdim=True)
+    return _level(ratios, share > _WHOLE_SECOND, bandwidth_hz).float()
 
 
-def _level(variance: Array, share: Array, bandwidth_hz: float) -> float:
-    recent = np.flatnonzero(share > _WHOLE_SECOND)[: max(8, round(_DRIFT_SAMPLES / bandwidth_hz))]
-    if len(recent) == 0:
-        return 1.0
-    ratios = variance[recent] / share[recent]
+def _level(ratios: torch.Tensor, whole: torch.Tensor, bandwidth_hz: torch.Tensor) -> torch.Tensor:
+    """From each second's ratio of variances; 1 for a detector with no whole second."""
+    recent = whole & (whole.cumsum(1) <= (_DRIFT_SAMPLES / bandwidth_hz).round().clamp(min=8))
+    count = recent.sum(1, keepdim=True)
+    ordered = ratios.masked_fill_(~recent, math.inf).sort().values
+    middle = torch.cat([(count - 1).clamp_(min=0), count], dim=1) >> 1
     # A second that holds a glitch or a loud merger says little about the seconds around it.
-    ceiling = np.median(ratios) * (1 + 3 / math.sqrt(bandwidth_hz) + 3 / bandwidth_hz)
-    change = float(np.minimum(ratios, ceiling).mean()) - 1
+    ceiling = ordered.gather(1, middle).mean(1, keepdim=True)
+    ceiling *= 1 + 3 * (bandwidth_hz.rsqrt() + bandwidth_hz.reciprocal())
+    change = ratios.minimum(ceiling).masked_fill_(~recent, 0).sum(1, keepdim=True) / count - 1
     # A change within the estimate's own error is mostly ignored; a clear one counts in full.
-    error_square = 1 / (bandwidth_hz * len(recent))
-    plausible_square = _USUAL_DRIFT**2 + max(change**2 - 2 * error_square, 0)
-    return max(1 + change * plausible_square / (plausible_square + error_square), _LOWEST_DRIFT)
-
-
-def _square(values: Array) -> Array:
-    return values.real**2 + values.imag**2
+    error_square = (bandwidth_hz * count).reciprocal_()
+    plausible_square = change.square().sub_(error_square, alpha=2).clamp_(min=0) + _USUAL_DRIFT**2
+    level = 1 + change * plausible_square / (plausible_square + error_square)
+    return level.clamp_(min=_LOWEST_DRIFT).masked_fill_(count == 0, 1)[:, 0]

@@ -4,6 +4,7 @@ With ``spectrum`` and ``power`` as below, a template of phase ``phi`` delayed by
 complex SNR ``sum(spectrum * exp(1j * phi + 2j * pi * f * t)) df / sqrt(sum(power) df)``.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from weakref import WeakKeyDictionary
 
@@ -13,13 +14,12 @@ import torch
 from ...strain.snapshot import SAMPLE_RATE_HZ, Snapshot, WhitenedStrain, Whitening
 from ...units import NS_PER_S, Array
 from ..bank import HISTORY_S, PhaseBasis
+from .device import square
 
 DURATION_S = HISTORY_S + 16
 """Zeros follow the data, so that the part of a chirp still to come does not wrap round."""
 
 _N_SAMPLES = DURATION_S * SAMPLE_RATE_HZ
-_MASK_BLUR_S = 0.004
-"""Spans are widened by this, so that one of no length still has a share of usable data."""
 _STRAIN_SCALE = 1e-22
 """Keeps whitened templates within float32's range. It cancels in every SNR."""
 
@@ -29,17 +29,16 @@ class Sensitivity:
     """One whitening, applied to the templates' amplitude."""
 
     gain: torch.Tensor
-    _power_below: Array
-    _rotation_below: Array
+    _power_below: torch.Tensor
+    _rotation_below: torch.Tensor
 
-    def power(self, edges_hz: Array) -> Array:
-        """The squared template norm between each two edges."""
-        return np.diff(self._power_below[_bins(edges_hz)])
+    def power(self, edges: torch.Tensor) -> torch.Tensor:
+        """The squared template norm between each two edges, which are given by `bins_of`."""
+        return self._power_below[edges].diff()
 
-    def delay_s(self, edges_hz: Array) -> Array:
+    def delay_s(self, edges: torch.Tensor) -> torch.Tensor:
         """The filter's group delay between each two edges."""
-        rotation = np.diff(self._rotation_below[_bins(edges_hz)])
-        return np.angle(rotation) * DURATION_S / (2 * np.pi)
+        return self._rotation_below[edges].diff().angle() * (DURATION_S / (2 * np.pi))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +48,11 @@ class Segment:
     spectrum: torch.Tensor
     """Shape (detectors, frequencies), at steps of 1 / DURATION_S from zero."""
     sensitivities: tuple[Sensitivity, ...]
-    _valid_before: tuple[tuple[Array, Array], ...]
-    """For each detector, the corners of the curve of usable seconds so far against time."""
-    drifts: dict[tuple[int, int], Array] = field(default_factory=dict)
+    usable_s: torch.Tensor
+    """The spans of usable data, padded with empty ones. Shape (detectors, spans, start and end)."""
+    coverage: Hashable
+    """Equal for segments in which every template has the same norm."""
+    drifts: dict[tuple[int, int], torch.Tensor] = field(default_factory=dict)
     """`quality.noise_drift` by its band, so that the classes share it."""
     _series: dict[tuple[int, int], torch.Tensor] = field(default_factory=dict)
 
@@ -64,11 +65,13 @@ class Segment:
             self._series[start_hz, width_hz] = torch.fft.ifft(self.band(start_hz, width_hz))
         return self._series[start_hz, width_hz]
 
-    def valid_share(self, detector: int, start_s: Array, end_s: Array) -> Array:
-        """How much of each span holds usable data."""
-        early, late = start_s - _MASK_BLUR_S, np.maximum(start_s, end_s) + _MASK_BLUR_S
-        curve = self._valid_before[detector]
-        return (np.interp(late, *curve) - np.interp(early, *curve)) / (late - early)
+
+def usable_s(spans_s: torch.Tensor, start_s: torch.Tensor, end_s: torch.Tensor) -> torch.Tensor:
+    """How much of each stretch (..., N) lies within the spans (..., spans, 2)."""
+    first, last = spans_s[..., None].unbind(-2)
+    common = torch.minimum(end_s.unsqueeze(-2), last).sub_(start_s.unsqueeze(-2).maximum(first))
+    common.clamp_(min=0)
+    return common.squeeze(-2) if common.shape[-2] == 1 else common.sum(-2)
 
 
 class Segmenter:
@@ -87,17 +90,19 @@ class Segmenter:
         length = HISTORY_S * self._rate_hz
         samples = np.zeros((len(snapshot.strains), DURATION_S * self._rate_hz), np.float32)
         for row, strain in enumerate(snapshot.strains):
-            samples[row, -length:] = _history(strain.samples, stop, length)
-        valid = tuple(
-            _cumulative(_history(strain.valid, stop, length), self._rate_hz)
-            for strain in snapshot.strains
-        )
+            _copy_history(strain.samples, stop, samples[row, -length:])
+        spans = [_spans(strain.valid, stop, length) for strain in snapshot.strains]
+        spans_s = np.zeros((len(spans), max(1, *map(len, spans)), 2), np.float32)
+        for padded, own in zip(spans_s, spans, strict=True):
+            padded[: len(own)] = own / self._rate_hz
         sensitivities = tuple(self._sensitivity(strain) for strain in snapshot.strains)
         spectrum = torch.fft.rfft(torch.from_numpy(samples).to(self._device))
         spectrum = spectrum[:, : len(self._frequencies_hz)]
         for line, sensitivity in zip(spectrum, sensitivities, strict=True):
             line *= sensitivity.gain
-        return Segment(now_ns, snapshot.detectors, spectrum, sensitivities, valid)
+        usable = torch.from_numpy(spans_s).to(self._device)
+        coverage = sensitivities, spans_s.tobytes()
+        return Segment(now_ns, snapshot.detectors, spectrum, sensitivities, usable, coverage)
 
     def _sensitivity(self, strain: WhitenedStrain) -> Sensitivity:
         whitening = strain.whitening
@@ -105,31 +110,32 @@ class Segmenter:
             low, high = np.multiply(whitening.band_hz, self.unit_s)
             inside = (self._frequencies_hz >= low) & (self._frequencies_hz <= high)
             response = whitening.response(DURATION_S * self._rate_hz)[: len(inside)]
-            gain = response * (self._amplitude * inside / self.unit_s)
-            power = (gain.real**2 + gain.imag**2) * (2 * self._rate_hz / DURATION_S)
+            gain = torch.from_numpy(response * (self._amplitude * inside / self.unit_s))
+            gain = gain.to(self._device)
+            conjugate = gain.conj_physical()
             self._known[whitening] = Sensitivity(
-                torch.from_numpy((2 * gain.conj()).astype(np.complex64)).to(self._device),
-                np.cumsum(power),
-                np.cumsum(gain[:-1] * gain[1:].conj()),
+                conjugate.to(torch.complex64).mul_(2),
+                square(gain).cumsum(0).mul_(2 * self._rate_hz / DURATION_S),
+                (gain[:-1] * conjugate[1:]).cumsum(0),
             )
         return self._known[whitening]
 
 
-def _history(series: Array, stop: int, length: int) -> Array:
-    """The samples just before ``stop``, with zeros where the series has nothing."""
-    history = np.zeros(length, series.dtype)
+def bins_of(frequencies_hz: Array) -> Array:
+    """Their places in a segment's spectrum."""
+    return np.rint(frequencies_hz * DURATION_S).astype(int)
+
+
+def _copy_history(series: Array, stop: int, history: Array) -> None:
+    """Fill in the samples just before ``stop``, where the series has any."""
     start = stop - len(history)
     first, last = max(start, 0), min(stop, len(series))
     if first < last:
         history[first - start : last - start] = series[first:last]
-    return history
 
 
-def _cumulative(valid: Array, rate_hz: int) -> tuple[Array, Array]:
-    corners = np.array([0, *(np.flatnonzero(valid[1:] != valid[:-1]) + 1), len(valid)])
-    counts = np.cumsum([0, *(np.diff(corners) * valid[corners[:-1]])])
-    return (corners - len(valid)) / rate_hz, counts / rate_hz
-
-
-def _bins(frequencies_hz: Array) -> Array:
-    return np.rint(frequencies_hz * DURATION_S).astype(int)
+def _spans(valid: Array, stop: int, length: int) -> Array:
+    """The start and end of each run of usable samples, counted from ``stop``."""
+    padded = np.zeros(length + 2, bool)
+    _copy_history(valid, stop, padded[1:-1])
+    return np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2) - length
