@@ -6,6 +6,7 @@ source -> aligner -> buffers -> scan -> tracker -> worker -> publisher
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
@@ -108,6 +109,7 @@ class Daemon(Node):
         self._scanning = Scanning(
             settings, self._spectra, make_scanner, watch, kept, options.input_warnings
         )
+        self._scan_thread = stack.enter_context(ThreadPoolExecutor(1, thread_name_prefix="scan"))
         while not workers.wait_ready(0.1):
             pass
         log.info("ready", broker=settings.broker.address, detectors=settings.source.detectors)
@@ -172,7 +174,8 @@ class Daemon(Node):
         elif lag_s > self._settings.source.max_lag_s:
             follower.add(self._scanning.skip(tick, lag_s))
         else:
-            follower.add_while_scanning(tick, self._scanning.stages(tick))
+            stages = self._scanning.stages_beside(tick, self._scan_thread, self._wake)
+            follower.add_while_scanning(tick, stages)
 
     def _owes_nothing(self) -> bool:
         tracker = self._follower.tracker

@@ -60,10 +60,10 @@ class Follower:
     def wants_data(self, end_ns: int) -> bool:
         """Live: whether a worker would begin on a snapshot at once."""
         has_worker = self._workers.idle or self.tracker.has_job_that_can_wait
-        return has_worker and self.tracker.wants_data(end_ns)
+        return has_worker and self.tracker.wants_data(end_ns, self._in_time_gps())
 
     def add_while_scanning(self, tick: Tick, stages: Iterable[list[Trigger]]) -> None:
-        """Live: triggers are acted on, and answers published, between the pieces of a scan."""
+        """Live: triggers are acted on, and answers published, while the scan goes on."""
         self._scanning_ns = tick.snapshot.end_ns
         for triggers in stages:
             if triggers:

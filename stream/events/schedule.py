@@ -53,13 +53,16 @@ def warning_due(candidate: Candidate, end_ns: int, settings: Settings) -> bool:
     )
 
 
-def is_due_unscanned(candidate: Candidate, end_ns: int, settings: Settings) -> bool:
+def is_due_unscanned(
+    candidate: Candidate, end_ns: int, warnings_from_gps: float, settings: Settings
+) -> bool:
     """Whether data up to ``end_ns`` call for an event's next update, whatever the scan finds."""
     if candidate.stage != "following" or end_ns <= candidate.analysed_ns:
         return False
     left_s = candidate.merger_time_gps - end_ns / NS_PER_S
-    is_early = left_s > _CLOSEST_WARNING_S and warning_due(candidate, end_ns, settings)
-    return is_early or -left_s >= _PAST_MERGER_S
+    if left_s > _CLOSEST_WARNING_S and candidate.merger_time_gps > warnings_from_gps:
+        return warning_due(candidate, end_ns, settings)
+    return -left_s >= _PAST_MERGER_S
 
 
 def ends_between(candidate: Candidate, since_ns: int, end_ns: int) -> bool:

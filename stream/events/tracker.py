@@ -58,11 +58,12 @@ class Tracker:
             task.note_scan()
         self._roster.forget_old(tick.snapshot.end_gps)
 
-    def wants_data(self, end_ns: int) -> bool:
+    def wants_data(self, end_ns: int, warnings_from_gps: float) -> bool:
         """Whether a snapshot would be used before, or without, its scan."""
         return any(
-            not each.busy and schedule.is_due_unscanned(each.candidate, end_ns, self._settings)
+            schedule.is_due_unscanned(each.candidate, end_ns, warnings_from_gps, self._settings)
             for each in self._roster.events
+            if not each.busy
         )
 
     def sees_merger(self, since_ns: int, end_ns: int) -> bool:

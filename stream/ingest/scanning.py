@@ -1,8 +1,11 @@
 """From aligned blocks to ticks: buffer, whiten, and scan once a second."""
 
+import queue
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Executor
 from dataclasses import replace
 from itertools import chain
 from typing import Any, Protocol
@@ -128,6 +131,26 @@ class Scanning:
         self._note_stride(failed=False)
         scanned = replace(tick, triggers=tuple(found))
         self._watch.scanned(scanned, self._scanner.loudest_snr, time.monotonic() - begun_s)
+
+    def stages_beside(
+        self, tick: Tick, thread: Executor, wake: threading.Event
+    ) -> Iterator[list[Trigger]]:
+        """The same, computed on that thread. Whatever sets ``wake`` meanwhile makes it yield."""
+        found: queue.SimpleQueue[list[Trigger]] = queue.SimpleQueue()
+
+        def scan() -> None:
+            for triggers in filter(None, self.stages(tick)):
+                found.put(triggers)
+                wake.set()
+
+        scanning, is_done = thread.submit(scan), False
+        scanning.add_done_callback(lambda _: wake.set())
+        while not is_done:
+            wake.wait()
+            wake.clear()
+            is_done = scanning.done()
+            yield [trigger for _ in range(found.qsize()) for trigger in found.get()]
+        scanning.result()
 
     def settle(self, settlement: Settlement) -> None:
         try:
