@@ -1,7 +1,6 @@
 """The whole daemon: its speed, memory, latency and start-up."""
 
 import json
-import re
 import statistics
 import tempfile
 from collections.abc import Mapping, Sequence
@@ -18,6 +17,7 @@ from .timing import DETECTORS, Bench, Row, row
 
 _AFTER_MERGER_S = 4
 _SHORT_S = 4
+_LAST_ALERT_S = 5
 _SOAK_S, _SOAK_MERGERS = 3 * 3600, 12
 _SPEED = "times real time"
 _BNS_ALONE = """
@@ -37,7 +37,7 @@ def daemon(bench: Bench) -> list[Row]:
         ("one merger", merger, _config(bench)),
         ("noise, bns alone at five cutoffs", noise, ["--config", alone]),
     ):
-        finished, run, _ = _replay(bench, strain, options)
+        finished, run = _replay(bench, strain, options)
         speed = _row(bench, f"{bench.stream_s} s, {what}", _speed(run), _SPEED, theirs[strain])
         rows += [speed, row("its CPU time, start-up included", finished.cpu_s, "CPU s")]
         if finished.peak_bytes:
@@ -60,8 +60,7 @@ def soak(bench: Bench) -> list[Row]:
     run_command([*words, "--population", _SOAK_MERGERS, "--snr", 20], bench.environment)
     finished = run_command(["replay", strain, "--out", out, *_config(bench)], bench.environment)
     run = json.loads((out / "run.json").read_bytes())
-    updates = [json.loads(path.read_bytes()) for path in out.glob("*/*/summary.json")]
-    events = {update["event_id"] for update in updates if update.get("significant")}
+    events = {update["event_id"] for update in _updates(out) if update.get("significant")}
     rows = [
         row("blocks lost", run["blocks_sent"] - run["blocks_consumed"], f"of {run['blocks_sent']}"),
         row("significant events", len(events), f"for {_SOAK_MERGERS} mergers"),
@@ -76,13 +75,18 @@ def soak(bench: Bench) -> list[Row]:
 
 
 def latency(bench: Bench, block: str = "1") -> list[Row]:
-    sources = population.sources(bench.sources)
-    strain = _strain(bench, population.START_GPS, population.duration_s(len(sources)), sources)
-    pace, mergers_gps = ["--speed", 1, "--block", block], [each["geocent_time"] for each in sources]
-    ours = population.figures(_replay(bench, strain, [*pace, *_config(bench)])[2], mergers_gps)
-    theirs = {}
-    if _has_peer(bench):
-        theirs = population.figures(_replay(bench, strain, pace, is_peer=True)[2], mergers_gps)
+    sources, duration_s = population.sources(bench.sources), population.duration_s(bench.sources)
+    strain = _strain(bench, population.START_GPS, duration_s, sources)
+
+    def measured(options: Sequence[object], program: str | None) -> dict[str, float]:
+        """It is cut short after the data: the UPDATEs that have had to wait would take minutes."""
+        out = Path(tempfile.mkdtemp(dir=bench.scratch))
+        words = ["replay", strain, "--out", out, "--speed", 1, "--block", block, "--verbose"]
+        run_command([*words, *options], bench.environment, program, duration_s + _LAST_ALERT_S)
+        return population.figures(_updates(out), [each["geocent_time"] for each in sources])
+
+    ours = measured(_config(bench), None)
+    theirs = measured([], bench.peer_command) if _has_peer(bench) else {}
     played = "mergers of SNR {:g} to {:g}".format(*population.SNRS)
     return [row(f"{played}, in blocks of {block} s", len(sources), "")] + [
         _row(bench, what, value, "s" if "," in what else "", theirs.get(what))
@@ -106,10 +110,9 @@ def start(bench: Bench) -> list[Row]:
 
 def _ready_s(bench: Bench, options: Sequence[object], is_peer: bool) -> float:
     strain = _one_source(bench, _SHORT_S, False)
-    for seconds, line in _replay(bench, strain, ["--verbose", *options], is_peer)[0].lines:
-        if re.search(r"\bready\b.*\bbroker\b", line):
-            return seconds
-    raise RuntimeError("the daemon's log never said that it was ready")
+    if (ready_s := _replay(bench, strain, ["--verbose", *options], is_peer)[0].ready_s) is None:
+        raise RuntimeError("the daemon's log never said that it was ready")
+    return ready_s
 
 
 def _has_peer(bench: Bench) -> bool:
@@ -128,12 +131,15 @@ def _row(bench: Bench, what: str, ours: float, unit: str, theirs: float | None) 
 
 def _replay(
     bench: Bench, strain: Path, options: Sequence[object], is_peer: bool = False
-) -> tuple[Finished, dict[str, Any], list[dict[str, Any]]]:
+) -> tuple[Finished, dict[str, Any]]:
     out = Path(tempfile.mkdtemp(dir=bench.scratch))
     words = ["replay", strain, "--out", out, *options]
     finished = run_command(words, bench.environment, bench.peer_command if is_peer else None)
-    updates = [json.loads(path.read_bytes()) for path in sorted(out.glob("*/*/summary.json"))]
-    return finished, json.loads((out / "run.json").read_bytes()), updates
+    return finished, json.loads((out / "run.json").read_bytes())
+
+
+def _updates(out: Path) -> list[dict[str, Any]]:
+    return [json.loads(path.read_bytes()) for path in sorted(out.glob("*/*/summary.json"))]
 
 
 @cache
