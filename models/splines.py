@@ -1,10 +1,11 @@
-"""Drawing through zuko's spline couplings. Densities, and so training, use zuko's own code.
+"""Spline couplings. Densities, and so training, use zuko's own splines.
 
 zuko keeps a spline's few bins on the last axis, where a CPU cannot vectorise, and its inverse runs
 each layer's network twice. Here the draws lie along the last axis.
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -22,12 +23,29 @@ def coupled_draw(couplings: nn.ModuleList, x: Tensor, context: Tensor) -> tuple[
     context = context.expand(*shape[:-1], -1).flatten(0, -2)
     columns = x.flatten(0, -2).T.contiguous()
     for coupling in couplings:
-        fixed, hyper = coupling.get_buffer("mask"), coupling.get_submodule("hyper")
-        moved = columns[~fixed]
+        (fixed, moving), hyper = _split(coupling), coupling.get_submodule("hyper")
+        moved = columns[moving]
         parameters = hyper(torch.cat([columns[fixed].T, context], dim=1)).T.contiguous()
-        columns[~fixed], log_slope = _invert(parameters.unflatten(0, (len(moved), -1)), moved)
+        columns[moving], log_slope = _invert(parameters.unflatten(0, (len(moved), -1)), moved)
         total = total + log_slope.sum(dim=0)
     return columns.T.reshape(shape), total.reshape(shape[:-1])
+
+
+def coupled_density(couplings: nn.ModuleList, x: Tensor, context: Tensor) -> Tensor:
+    """The log density that `coupled_draw` gives these points."""
+    total = x.new_zeros(x.shape[:-1])
+    coupling: Any
+    for coupling in reversed(couplings):
+        fixed, moving = _split(coupling)
+        moved, log_jacobian = coupling.meta(context, x[..., fixed]).call_and_ladj(x[..., moving])
+        x, total = x.index_copy(-1, moving, moved), total + log_jacobian
+    return total + log_normal(x)
+
+
+def _split(coupling: Any) -> tuple[Tensor, ...]:
+    """Indices of its fixed and moved coordinates. Its mask would make the host wait for a GPU."""
+    mask, moved = coupling.mask, coupling.hyper[-1].out_features // coupling.total
+    return torch.argsort(mask.int(), descending=True, stable=True).split([len(mask) - moved, moved])
 
 
 def _invert(parameters: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

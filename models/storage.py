@@ -14,12 +14,17 @@ from ..core.errors import InputError
 from .all_parameters.bands import Bands
 from .all_parameters.flow import AllParameterFlow
 from .all_parameters.network import TrainedAllParameterNetwork
-from .intrinsic.flow import PosteriorFlow
-from .intrinsic.network import TrainedNetwork
+from .intrinsic.network import TrainedNetwork, untrained_flow
 from .training.config import TrainingConfig
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Of a network that corrects a table. The other kinds are written as version 1."""
 SHIPPED_MODEL = Path(__file__).with_name("lvk.safetensors")
+SHIPPED_CONFIG = "train-lvk"
+
+
+def checkpoint_beside(model_path: Path) -> Path:
+    return model_path.with_suffix(".checkpoint")
 
 
 def write_tensors(
@@ -28,7 +33,7 @@ def write_tensors(
     """The file is replaced whole or not at all."""
     metadata = {
         "format": f"chirpwatch {kind}",
-        "format_version": str(FORMAT_VERSION),
+        "format_version": str(FORMAT_VERSION if config.network.corrects == "table" else 1),
         "config": json.dumps(asdict(config)),
     }
     on_host = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
@@ -48,7 +53,7 @@ def read_tensors(path: Path, kind: str) -> tuple[dict[str, torch.Tensor], Traini
             metadata = file.metadata() or {}
             if metadata.get("format") != f"chirpwatch {kind}":
                 raise InputError(f"{path}: not a chirpwatch {kind} file")
-            if (version := metadata.get("format_version")) != str(FORMAT_VERSION):
+            if (version := metadata.get("format_version")) not in ("1", str(FORMAT_VERSION)):
                 raise InputError(f"{path}: format version {version} needs a newer chirpwatch")
             config = pydantic.TypeAdapter(TrainingConfig).validate_json(metadata.get("config", ""))
             return {name: file.get_tensor(name) for name in file.keys()}, config  # noqa: SIM118
@@ -63,7 +68,7 @@ def load_network(path: Path, device: str = "cpu") -> TrainedNetwork | TrainedAll
     network: TrainedNetwork | TrainedAllParameterNetwork
     try:
         if config.all_parameters is None:
-            network = TrainedNetwork(PosteriorFlow(config.network), config)
+            network = TrainedNetwork(untrained_flow(config.network), config)
         else:
             bands = Bands(tensors["edges_hz"].numpy(), tensors["usual_levels"].numpy())
             network = TrainedAllParameterNetwork(AllParameterFlow(config, bands), config)

@@ -8,7 +8,7 @@ from zuko.transforms import MonotonicRQSTransform
 
 from ...core.units import Array
 from ..layers import Residual, log_normal, zeroed
-from ..splines import coupled_draw
+from ..splines import coupled_density, coupled_draw
 from ..training.config import TrainingConfig
 from .bands import Bands
 from .coordinates import N_COORDINATES, N_FITTED, indices_of
@@ -103,10 +103,7 @@ class AllParameterFlow(nn.Module):
     def log_density(self, points: Tensor, embedded: Tensor) -> Tensor:
         context, shift, log_scale = self._given(embedded, points.shape[1])
         x, total = (points - shift) / log_scale.exp(), -log_scale.sum(dim=-1)
-        for coupling in reversed(self.couplings):
-            x, log_jacobian = coupling(context).call_and_ladj(x)
-            total = total + log_jacobian
-        return total + log_normal(x)
+        return total + coupled_density(self.couplings, x, context)
 
     def draw(self, normal: Tensor, embedded: Tensor) -> tuple[Tensor, Tensor]:
         """Turn unit normals into points, and give their log density."""

@@ -1,26 +1,38 @@
-"""What the network sees of an event. Training and inference both call `features`.
+"""What the network sees of an event. Training and inference both call the same function.
 
+`table_features` is for a network that corrects a table, `features` for one that corrects a profile.
 Changing anything here, or the coordinates it describes, needs a new model format version.
 """
 
 import numpy as np
 
-from ...core.compute.jax_setup import jax, jnp
+from ...core.compute.jax_setup import jnp
+from ...core.compute.kernels import kept
 from ...core.inference.intrinsic.binned import N_BINS
 from ...core.inference.intrinsic.coordinates import N_SHAPE
 from ...core.inference.intrinsic.refine import Refined, free_directions
 from ...core.sources.parameters import Intrinsic
 from ...core.units import Numeric
 from .profile import RATIO_GRID, SPIN_GRID, TIDAL_CENTRES, tidal_profile
+from .table import posterior_table
 
-N_OVERALL = (8 + N_SHAPE) + (N_BINS // 4 + 3 * N_BINS // 2) + 14 + len(RATIO_GRID) + len(SPIN_GRID)
+_N_BAND = N_BINS // 4 + N_BINS // 2
+N_SUMMARY = (8 + N_SHAPE) + _N_BAND + 14
+N_OVERALL = N_SUMMARY + N_BINS + len(RATIO_GRID) + len(SPIN_GRID)
 N_LOCAL = 5
 N_FEATURES = N_OVERALL + N_LOCAL * len(TIDAL_CENTRES)
 
 _LOWEST_LOG_LIKELIHOOD = -40.0
 
 
-@jax.jit
+def table_features(event: Refined) -> Numeric:
+    """``N_SUMMARY`` numbers of order one, then the fields of a `Table`."""
+    directions, projections = kept(_projections(event))
+    table = jnp.stack(posterior_table(event, directions)).ravel()
+    parts = _reference(event), _bins(event)[:_N_BAND], projections, table
+    return jnp.concatenate(parts).astype(jnp.float32)
+
+
 def features(event: Refined) -> Numeric:
     """``N_OVERALL`` numbers of order one, then ``N_LOCAL`` for each bin of the tidal profile."""
     directions, projections = _projections(event)
@@ -80,7 +92,7 @@ def _projections(event: Refined) -> tuple[Numeric, Numeric]:
         lambda_1=rows.lambda_1 + tides_step,
         lambda_2=rows.lambda_2 + tides_step,
     )
-    phases = binned.waveform.aligned_phase(rows, binned.frequencies_hz)
+    phases = binned.waveform.aligned_phase(kept(rows), binned.frequencies_hz)
     changes = jnp.vstack([phases[1] - phases[0], phases[2:] - basis.reference_phase])
     changes -= (changes @ basis.stretch_of)[:, None] * (
         basis.curve + 2 * np.pi * basis.centred_hz * basis.curve_delay_s

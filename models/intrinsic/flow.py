@@ -1,6 +1,6 @@
-"""The network: a residual embedding, a histogram in lambda_tilde, and a spline flow for the rest.
+"""The network that corrects a profile: a histogram in lambda_tilde, and a spline flow for the rest.
 
-The embedding corrects the tidal profile into the histogram. The flow is conditioned on the
+A residual embedding corrects the tidal profile into the histogram. The flow is conditioned on the
 embedding, on the tides drawn, and on what the profile says of the other coordinates there.
 """
 
@@ -13,8 +13,8 @@ from torch.nn.functional import interpolate
 from zuko.flows import GeneralCouplingTransform
 from zuko.transforms import MonotonicRQSTransform
 
-from ..layers import Residual, log_normal, zeroed
-from ..splines import coupled_draw
+from ..layers import Residual, zeroed
+from ..splines import coupled_density, coupled_draw
 from ..training.config import NetworkSettings
 from .features import N_LOCAL, N_OVERALL
 from .profile import TIDAL_CENTRES, TIDAL_EDGES
@@ -46,6 +46,7 @@ class Embedded(NamedTuple):
 class PosteriorFlow(nn.Module):
     """Points have axes (event, draw, coordinate)."""
 
+    n_normals = 1 + len(_OTHERS)
     centres: Tensor
 
     def __init__(self, settings: NetworkSettings) -> None:
@@ -91,10 +92,7 @@ class PosteriorFlow(nn.Module):
         inside = (bins >= 0) & (bins < _N_BINS)
         context, shift, log_scale, total = self._given(tides, bins.clamp(0, _N_BINS - 1), embedded)
         x = (points[..., _OTHERS] - shift) / log_scale.exp()
-        for coupling in reversed(self.couplings):
-            x, log_jacobian = coupling(context).call_and_ladj(x)
-            total = total + log_jacobian
-        return torch.where(inside, total + log_normal(x), -torch.inf)
+        return torch.where(inside, total + coupled_density(self.couplings, x, context), -torch.inf)
 
     def draw(self, normal: Tensor, embedded: Embedded) -> tuple[Tensor, Tensor]:
         """Turn unit normals into points, and give their log density."""

@@ -1,29 +1,53 @@
 """A trained flow as inference uses it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
 
-from ...core.inference.intrinsic.binned import N_COORDINATES
+from ...core.compute.kernels import Kernel, kernel
 from ...core.inference.intrinsic.coordinates import ranges_near
 from ...core.inference.intrinsic.refine import Refined
 from ...core.inference.likelihood.heterodyne import FrequencyData
-from ...core.inference.sampling.chirp_first import ChirpFirstProposal
+from ...core.inference.sampling.chirp_first import ChirpFirstProposal, timing_depends_on_chirp
 from ...core.inference.sampling.proposal import Declined, Problem, Proposal
 from ...core.sources.parameters import Guess
-from ...core.units import Array
-from ..training.config import TrainingConfig
-from .features import features
-from .flow import Embedded, PosteriorFlow
+from ...core.units import Array, Numeric
+from ..training.config import NetworkSettings, TrainingConfig
+from .alignment import realigned
+from .features import features, table_features
+from .flow import PosteriorFlow
+from .table_flow import TableFlow
 
-_CHUNK = 2048
+Flow = PosteriorFlow | TableFlow
+
+_CPU_CHUNK = 2048
+"""Draws that stay in a core's cache. Any other device takes all at once."""
+
+
+def untrained_flow(settings: NetworkSettings) -> Flow:
+    return (TableFlow if settings.corrects == "table" else PosteriorFlow)(settings)
+
+
+def features_for(settings: NetworkSettings) -> Callable[[Refined], Numeric]:
+    """To be traced."""
+    return table_features if settings.corrects == "table" else features
+
+
+@cache
+def _feature_kernel(features_of: Callable[[Refined], Numeric]) -> Kernel:
+    def network_features(_: int, event: Refined) -> Numeric:
+        return features_of(event)
+
+    return kernel()(network_features)
 
 
 @dataclass(frozen=True, eq=False)
 class TrainedNetwork:
-    flow: PosteriorFlow
+    flow: Flow
     config: TrainingConfig
 
     def propose(self, problem: Problem) -> Proposal | Declined:
@@ -31,7 +55,12 @@ class TrainedNetwork:
             return Declined()
         if objection := self.objection(problem.reference.event):
             return Declined(objection)
-        return ChirpFirstProposal(problem, self.density(problem.reference.event))
+        density = self.density(problem.reference.event)
+        if timing_depends_on_chirp(problem):
+            event = realigned(problem, density)
+            problem = replace(problem, reference=replace(problem.reference, event=event))
+            density = self.density(event)
+        return ChirpFirstProposal(problem, density)
 
     def sweep(
         self, data: FrequencyData, times_gps: tuple[float, float], masses: tuple[float, float]
@@ -59,21 +88,21 @@ class TrainedNetwork:
 
     @torch.inference_mode()
     def density(self, event: Refined) -> "FlowDensity":
-        seen = torch.tensor(np.asarray(features(event)))
+        seen = torch.tensor(np.asarray(_feature_kernel(features_for(self.config.network))(event)))
         return FlowDensity(self.flow, self.flow.embed(seen[None]))
 
 
 @dataclass(frozen=True, eq=False)
 class FlowDensity:
-    flow: PosteriorFlow
-    embedded: Embedded
+    flow: Flow
+    embedded: Any
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         def with_density(normal: torch.Tensor) -> torch.Tensor:
             points, log_density = self.flow.draw(normal, self.embedded)
             return torch.cat([points, log_density[..., None]], dim=-1)
 
-        drawn = self._in_chunks(with_density, rng.standard_normal((count, N_COORDINATES)))
+        drawn = self._in_chunks(with_density, rng.standard_normal((count, self.flow.n_normals)))
         return drawn[:, :-1], drawn[:, -1]
 
     def log_density(self, points: Array) -> Array:
@@ -81,5 +110,6 @@ class FlowDensity:
 
     @torch.inference_mode()
     def _in_chunks(self, function: Callable[[torch.Tensor], torch.Tensor], rows: Array) -> Array:
-        chunks = torch.tensor(rows).to(self.flow.centres).split(_CHUNK)
+        moved = torch.tensor(rows).to(self.embedded.context)
+        chunks = moved.split(_CPU_CHUNK) if moved.device.type == "cpu" else [moved]
         return torch.cat([function(chunk[None])[0] for chunk in chunks]).cpu().double().numpy()

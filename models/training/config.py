@@ -1,6 +1,7 @@
 """How a network is built and trained. A model file carries a copy."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 from ...configs.service import require_network, require_positive
 from ...core.errors import InputError
@@ -26,9 +27,12 @@ class NetworkSettings:
     context_width: int = 48
     flow_width: int = 96
     spline_bins: int = 8
+    corrects: Literal["profile", "table"] = "profile"
+    """What it is given of the likelihood: a profile along the tides, or a table in tides and mass
+    ratio. The table is the better; configurations that name neither mean the profile."""
 
     def __post_init__(self) -> None:
-        require_positive("network", self, *vars(self))
+        require_positive("network", self, *(name for name in vars(self) if name != "corrects"))
 
 
 @dataclass(frozen=True)
@@ -118,5 +122,7 @@ class TrainingConfig:
 
     def __post_init__(self) -> None:
         require_waveform("waveform", self.waveform)
+        if self.all_parameters is not None and self.network.corrects == "table":
+            raise InputError("network.corrects: not for a network with [all_parameters]")
         if self.seed < 0:
             raise InputError("seed: must not be negative")

@@ -11,10 +11,10 @@ import torch
 from ...core.errors import InputError
 from ..all_parameters.simulator import AllParameterSimulator
 from ..intrinsic.simulator import Simulator
-from ..storage import read_tensors, write_tensors
+from ..storage import checkpoint_beside, read_tensors, write_tensors
 from .config import TrainingConfig
 
-_TARGETS_PER_STEP = 8
+_TARGETS_PER_STEP = 32
 _VALIDATION_REPEATS = 16
 _WARM_UP_SHARE = 0.02
 _HEAD_START_ROUNDS = 6
@@ -35,7 +35,7 @@ class Trainer:
     def __init__(self, config: TrainingConfig, model_path: Path, device: str = "cpu") -> None:
         self._config, self._schedule = config, config.schedule
         self._model_path = model_path
-        self.checkpoint_path = model_path.with_suffix(".checkpoint")
+        self.checkpoint_path = checkpoint_beside(model_path)
         kind = Simulator if config.all_parameters is None else AllParameterSimulator
         self._simulator: Any = kind(config)
         self._remembers = self._schedule.remembered_events > self._schedule.events_per_round
@@ -43,7 +43,10 @@ class Trainer:
             torch.manual_seed(config.seed)
             self._flow: Any = self._simulator.untrained_flow().to(device)
         self._optimiser = torch.optim.AdamW(self._flow.parameters(), weight_decay=0.03, fused=True)
-        self._data = {"features": torch.empty(0), "targets": torch.empty(0)}
+        self._device = next(self._flow.parameters()).device
+        # The all-parameter flow's events can outgrow a GPU's memory.
+        self._home = self._device if config.all_parameters is None else torch.device("cpu")
+        self._data = {name: torch.empty(0, device=self._home) for name in ("features", "targets")}
         self.rounds_done = 0
         if self.checkpoint_path.exists():
             self._resume()
@@ -65,16 +68,19 @@ class Trainer:
         while self.rounds_done < last:
             rng = self._rng(self.rounds_done + 1)
             efficiency = self._simulate(rng)
-            loss = np.mean(
-                [self._step(step, rng) for step in range(self._schedule.steps_per_round)]
-            )
+            losses = [self._step(*each) for each in enumerate(zip(*self._plan(rng), strict=True))]
+            # The round's one read. A step that is not finite spoils every loss after it.
+            if not np.isfinite(loss := torch.stack(losses).mean().item()):
+                raise FloatingPointError(f"the loss is {loss} in round {self.rounds_done + 1}")
             self.rounds_done += 1
             validation_loss = None
             due = self.rounds_done % self._schedule.rounds_per_checkpoint == 0
             if due or self.rounds_done == last:
                 with torch.no_grad():
                     held = self._data["held_features"], self._data["held_targets"]
-                    validation_loss = sum(part.item() for part in self._losses(*held))
+                    validation_loss = torch.stack(list(self._losses(*held))).sum().item()
+                if not np.isfinite(validation_loss):
+                    raise FloatingPointError(f"the validation loss is {validation_loss}")
                 self._save()
             yield Progress(self.rounds_done, float(loss), efficiency, validation_loss)
 
@@ -89,35 +95,39 @@ class Trainer:
             self._data[name] = joined[-self._schedule.remembered_events :]
         return float(np.median(fresh.efficiency))
 
-    def _step(self, step: int, rng: np.random.Generator) -> float:
-        schedule = self._schedule
+    def _plan(self, rng: np.random.Generator) -> tuple[torch.Tensor, torch.Tensor]:
+        """The events of each of the round's steps, and which of their targets it takes."""
+        steps, size = self._schedule.steps_per_round, self._schedule.events_per_step
+        n_events, n_targets = self._data["targets"].shape[:2]
+        if self._remembers:
+            # Recent events have the better targets, and have been seen less.
+            events = n_events - 1 - (rng.triangular(0, 0, 1, (steps, size)) * n_events).astype(int)
+        else:
+            # Every so-manyth, since neighbours share a local prior.
+            events = np.arange(steps * size).reshape(size, steps).T % n_events
+        targets = np.argsort(rng.random((steps, n_targets)), axis=1)[:, :_TARGETS_PER_STEP]
+        return torch.tensor(events).to(self._home), torch.tensor(targets).to(self._home)
+
+    def _step(self, step: int, rows: tuple[torch.Tensor, torch.Tensor]) -> torch.Tensor:
+        schedule, (events, chosen) = self._schedule, rows
         done = (self.rounds_done + (step + 1) / schedule.steps_per_round) / schedule.rounds
         factor = min(done / _WARM_UP_SHARE, (1 + np.cos(np.pi * done)) / 2 + 0.005)
         self._optimiser.param_groups[0]["lr"] = float(schedule.learning_rate * factor)
         features, targets = self._data["features"], self._data["targets"]
-        if self._remembers:
-            # Recent events have the better targets, and have been seen less.
-            ages = rng.triangular(0, 0, 1, schedule.events_per_step) * len(features)
-            events = -1 - ages.astype(int)
-        else:
-            # Every so-manyth, since neighbours share a local prior.
-            order = step + schedule.steps_per_round * np.arange(schedule.events_per_step)
-            events = order % len(features)
-        chosen = rng.permutation(targets.shape[1])[:_TARGETS_PER_STEP]
         self._optimiser.zero_grad()
-        loss = 0.0
+        parts = []
         for part in self._losses(features[events], targets[events][:, chosen]):
             part.backward()
-            loss += part.item()
-        torch.nn.utils.clip_grad_norm_(self._flow.parameters(), 2.0, error_if_nonfinite=True)
+            parts.append(part.detach())
+        torch.nn.utils.clip_grad_norm_(self._flow.parameters(), 2.0)
         self._optimiser.step()
-        return loss
+        return torch.stack(parts).sum()
 
     def _losses(self, features: torch.Tensor, targets: torch.Tensor) -> Iterator[torch.Tensor]:
         """Each pass's share of the mean loss."""
-        size, device = self._schedule.events_per_pass, next(self._flow.parameters()).device
+        size = self._schedule.events_per_pass
         for seen, wanted in zip(features.split(size), targets.split(size), strict=True):
-            log_density = self._flow.log_density(wanted.to(device), self._flow.embed(seen))
+            log_density = self._flow.log_density(wanted.to(self._device), self._flow.embed(seen))
             yield -log_density.mean() * (len(seen) / len(features))
 
     def _save(self) -> None:
@@ -143,7 +153,7 @@ class Trainer:
             group, name = key.split("/")
             groups.setdefault(group, {})[name] = value
         self._flow.load_state_dict(groups.pop("flow"))
-        self._data = groups.pop("data")
+        self._data = {name: each.to(self._home) for name, each in groups.pop("data").items()}
         self.rounds_done = int(groups.pop("progress")["rounds"])
         state = {int(group.removeprefix("optimiser")): part for group, part in groups.items()}
         self._optimiser.load_state_dict(self._optimiser.state_dict() | {"state": state})

@@ -4,7 +4,7 @@ from zuko.flows import GeneralCouplingTransform
 from zuko.transforms import MonotonicRQSTransform
 
 from chirpwatch.models.layers import log_normal
-from chirpwatch.models.splines import coupled_draw
+from chirpwatch.models.splines import coupled_density, coupled_draw
 
 
 @pytest.mark.parametrize("bins", [2, 8, 13])
@@ -19,6 +19,7 @@ def test_draws_invert_zukos_couplings_inside_and_outside_the_splines(bins):
     normal, context = 3 * torch.randn(2, 500, 5).double(), 20 * torch.randn(2, 1, 3).double()
     x, log_density = coupled_draw(couplings, normal, context)
     assert (x - normal).abs().mean() > 0.1
+    torch.testing.assert_close(coupled_density(couplings, x, context), log_density)
     for coupling in reversed(couplings):
         x, log_jacobian = coupling(context).call_and_ladj(x)
         log_density = log_density - log_jacobian

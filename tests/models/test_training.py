@@ -16,7 +16,7 @@ from chirpwatch.core.sources.priors import Prior
 from chirpwatch.models import load_engine
 from chirpwatch.models.intrinsic.flow import PosteriorFlow
 from chirpwatch.models.intrinsic.simulator import Simulator
-from chirpwatch.models.storage import SHIPPED_MODEL, load_network
+from chirpwatch.models.storage import SHIPPED_CONFIG, SHIPPED_MODEL, load_network
 from chirpwatch.models.training.config import NetworkSettings, ScheduleSettings, TrainingConfig
 from chirpwatch.models.training.trainer import Trainer
 from chirpwatch.tools.cli import main
@@ -34,7 +34,7 @@ def shipped():
 
 def test_shipped_network_is_small_and_made_from_the_committed_configuration(shipped):
     assert SHIPPED_MODEL.stat().st_size < 10e6
-    assert shipped.config == load(TrainingConfig, "train-lvk")
+    assert shipped.config == load(TrainingConfig, SHIPPED_CONFIG)
 
 
 def test_shipped_network_is_efficient_on_new_events(shipped):
@@ -84,7 +84,7 @@ def test_train_command_refuses_a_misspelt_setting(tmp_path, capsys):
     ("metadata", "cause"),
     [
         (None, "not a chirpwatch model"),
-        ({"format": "chirpwatch model", "format_version": "2"}, "needs a newer"),
+        ({"format": "chirpwatch model", "format_version": "3"}, "needs a newer"),
         ({"format": "chirpwatch model", "format_version": "1", "config": "{"}, "not a readable"),
         ({"format": "chirpwatch model", "format_version": "1", "config": "{}"}, "do not fit"),
     ],

@@ -3,12 +3,13 @@
 import argparse
 from pathlib import Path
 
+from ...core.compute.device import confine_to, torch_device
 from ...core.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--config", default="train-lvk", metavar="FILE", help="default: the shipped network's")
+    add("--config", metavar="FILE", help="default: the shipped network's, or the checkpoint's")
     add(
         "--out",
         type=Path,
@@ -22,31 +23,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    confine_to(arguments.device)
     from dataclasses import replace
 
     from rich.progress import Progress
 
     from ...configs.loading import load
-    from ...core.compute.device import torch_device
     from ...core.compute.jax_setup import use_device
+    from ...models.storage import SHIPPED_CONFIG, checkpoint_beside, read_tensors
     from ...models.training.config import TrainingConfig
     from ...models.training.trainer import Trainer
     from ...stream.storage.results import prepare_output
 
-    config = load(TrainingConfig, arguments.config)
+    if arguments.out.is_dir():
+        raise InputError(f"--out {arguments.out}: is a folder; name the model file")
+    if arguments.config is None and (checkpoint := checkpoint_beside(arguments.out)).exists():
+        config = read_tensors(checkpoint, "checkpoint")[1]
+    else:
+        config = load(TrainingConfig, arguments.config or SHIPPED_CONFIG)
     if arguments.seed is not None:
         config = replace(config, seed=arguments.seed)
     if arguments.rounds is not None and arguments.rounds < 1:
         raise InputError(f"--rounds must be at least 1, got {arguments.rounds}")
-    if arguments.out.is_dir():
-        raise InputError(f"--out {arguments.out}: is a folder; name the model file")
     prepare_output(arguments.out.parent)
     device = torch_device(arguments.device, "--device")
     use_device(arguments.device, "--device")
     trainer = Trainer(config, arguments.out, device)
 
     rounds = config.schedule.rounds
-    print(f"{trainer.n_weights:,} weights, from round {trainer.rounds_done}", flush=True)
+    print(
+        f"{trainer.n_weights:,} weights on {device}, from round {trainer.rounds_done}", flush=True
+    )
     with Progress(transient=True) as progress:
         bar = progress.add_task("training", total=rounds, completed=trainer.rounds_done)
         for report in trainer.run(arguments.rounds):

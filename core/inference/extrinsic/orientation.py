@@ -23,7 +23,7 @@ _MIN_SECOND_RESPONSE = 3e-3
 _LATTICE_STEPS = np.array([0.8191725134, (7 + 0.6710436067) / N_TIMES, 0.5497004779])
 """A low-discrepancy sequence, for the offsets of successive chirps' lattices. The second axis has
 ``N_TIMES`` strata, so it is the offset within a stratum that must be spread evenly."""
-N_GROUPS = 8
+N_GROUPS = 16
 """The most series that one call of `draw` can take."""
 _CHIRPS_PER_CALL = 16
 """Of `integrate`."""

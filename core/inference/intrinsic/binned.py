@@ -26,6 +26,8 @@ N_COORDINATES = 1 + N_SHAPE
 _TIDAL_KNEE_HZ = 300.0
 _STRETCH_STEP = 1e-5
 _MIN_SNR = 5.0
+_SIGNATURE_STRIDE = 4
+"""A chirp's signature is its phase in every so-manyth bin."""
 _TIME_STEPS = np.arange(-11.5, 12) * 1.25
 """In units of the timing error."""
 
@@ -92,6 +94,11 @@ def steadiness(frequencies_hz: Numeric) -> Numeric:
     return 1 / (1 + (frequencies_hz / _TIDAL_KNEE_HZ) ** 4)
 
 
+def snr_of(binned: BinnedData) -> Numeric:
+    """The scale of the coordinates, and all that a `Basis` takes from the data."""
+    return jnp.maximum(jnp.abs(binned.data.sum()), _MIN_SNR)
+
+
 def basis_of(binned: BinnedData) -> Basis:
     stretches = np.array([0.0, _STRETCH_STEP])
     pair = Intrinsic(*(jnp.broadcast_to(value, (2,)) for value in binned.reference))
@@ -116,7 +123,7 @@ def basis_of(binned: BinnedData) -> Basis:
         reference_phase,
         centred_hz,
         jnp.sqrt(variance_hz2),
-        jnp.maximum(jnp.abs(binned.data.sum()), _MIN_SNR),
+        snr_of(binned),
         time_of,
         steady * curve / (steady @ curve**2),
         curve,
@@ -181,6 +188,9 @@ class Realised(NamedTuple):
     log_likelihood: Numeric
     log_jacobian: Numeric
     """Of (chirp mass, mass ratio) against the coordinates, with the other four's prior."""
+    signature: Numeric
+    """Axes (component, chirp). The squared distance between two chirps' is the mean square
+    difference of their SNR series, plus that of their slopes in time."""
 
 
 @jax.jit
@@ -199,12 +209,31 @@ def realise(binned: BinnedData, basis: Basis, points: Numeric, lambdas: Numeric 
     )
     ratio_span = binned.ranges.max_mass_ratio - binned.ranges.min_mass_ratio
     log_normal = -jnp.sum(points[:, 1:] ** 2 + np.log(2 * np.pi), axis=-1) / 2
+    lag_s = relative @ lags_s.astype(jnp.float32) / total
     return Realised(
         placed.intrinsic,
-        placed.time_shift_s + relative @ lags_s.astype(jnp.float32) / total,
+        placed.time_shift_s + lag_s,
         peak + jnp.log(total),
         jnp.log(jnp.abs(chirp_mass_per_offset) * ratio_span) + log_normal,
+        _signature(binned, basis, placed.residual_phase, lag_s),
     )
+
+
+def _signature(
+    binned: BinnedData, basis: Basis, residual_phase: Numeric, lag_s: Numeric
+) -> Numeric:
+    some = slice(_SIGNATURE_STRIDE // 2, None, _SIGNATURE_STRIDE)
+    weights, centred_hz = (
+        binned.weights.reshape(-1, _SIGNATURE_STRIDE).sum(1),
+        basis.centred_hz[some],
+    )
+    phase = residual_phase[:, some] + 2 * np.pi * lag_s[:, None] * centred_hz
+    sine, cosine = kept(sin_cos(kept(phase)))
+    # Turned to a mean phase of zero.
+    real, imaginary = (each @ weights.astype(jnp.float32)[:, None] for each in (cosine, sine))
+    parts = jnp.hstack([cosine * real + sine * imaginary, sine * real - cosine * imaginary])
+    scale = jnp.sqrt(weights * (1 + (centred_hz / basis.bandwidth_hz) ** 2)).astype(jnp.float32)
+    return (parts * jnp.tile(scale, 2) / jnp.sqrt(real**2 + imaginary**2 + 1e-12)).T
 
 
 def realise_all(

@@ -25,7 +25,7 @@ from .proposal import Draws, Problem, Proposed
 from .weights import effective_sample_size, normalised
 
 _TIDAL_HZ = 200.0
-"""Above it the tides change the detectors' relative timing."""
+"""Above it the detectors' relative timing depends on the chirp."""
 _DEFENSIVE_SHARE = 0.03
 """Of the draws, from a density wider than any posterior."""
 _POOR_ROUGH_EFFICIENCY, _MAX_ROUGH_REFITS = 0.25, 12
@@ -72,7 +72,7 @@ class ChirpFirstProposal:
                 break
             self._fit(pilot.points, pilot.rough_log_weights)
             pilot = self._chirps(count)
-        self._aim(pilot.realised.intrinsic, pilot.realised.time_shift_s, pilot.rough_log_weights)
+        self._aim(pilot.realised, pilot.rough_log_weights)
         return self._completed(pilot)
 
     def draw(self, count: int) -> Proposed:
@@ -86,7 +86,7 @@ class ChirpFirstProposal:
             return False
         self._refits_left -= 1
         self._fit(draws.points[:, :-1], draws.log_weights)
-        self._aim(intrinsic_of(draws.samples), draws.points[:, -1], draws.log_weights)
+        self._aim(self._realised(draws.points[:, :-1]), draws.log_weights)
         return True
 
     def sky_map(self, draws: Draws) -> SkyMap:
@@ -106,18 +106,19 @@ class ChirpFirstProposal:
 
     def _chirps(self, count: int) -> _Chirps:
         points, log_proposal = self._proposal.draw(count, self._rng)
-        binned, basis = self._event.binned, self._event.basis
-        tides = rough_tides(binned, points[:, 1], self._request)
-        realised = realise_all(binned, basis, points, tides)
+        realised = self._realised(points)
         return _Chirps(points, realised, log_prior(self._prior, realised) - log_proposal)
 
-    def _aim(self, chirps: Intrinsic, time_shift_s: Array, log_weights: Array) -> None:
+    def _realised(self, points: Array) -> Realised:
+        binned, basis = self._event.binned, self._event.basis
+        return realise_all(binned, basis, points, rough_tides(binned, points[:, 1], self._request))
+
+    def _aim(self, chirps: Realised, log_weights: Array) -> None:
         """Compute the extrinsic proposal from weighted chirps."""
-        data = self._problem.binning
         self._direction = DirectionProposal(
             self._series_maker,
-            (chirps, time_shift_s, log_weights),
-            data.frequencies_hz[-1] > _TIDAL_HZ and len(data.detectors) > 1,
+            (chirps.intrinsic, chirps.time_shift_s, log_weights),
+            chirps.signature if timing_depends_on_chirp(self._problem) else None,
             self._prior.distance_mpc,
             self._request.sky,
             self._rng,
@@ -125,13 +126,17 @@ class ChirpFirstProposal:
 
     def _completed(self, chirps: _Chirps) -> Proposed:
         inside = chirps.log_prior_over_proposal > -np.inf
-        realised = jax.tree.map(lambda leaf: leaf[inside], chirps.realised)
+        realised = jax.tree.map(lambda leaf: leaf[..., inside], chirps.realised)
         uniforms = self._rng.random((4, int(inside.sum())))
         samples = with_precession(realised.intrinsic, uniforms, self._prior)
-        direction, log_weights = self._direction.draw(realised.intrinsic, realised.time_shift_s)
+        direction, log_weights = self._direction.draw(realised.time_shift_s, realised.signature)
         log_weights += chirps.log_prior_over_proposal[inside]
         points = np.column_stack([chirps.points[inside], realised.time_shift_s])
         return Proposed(len(inside), samples | direction, log_weights, points)
+
+
+def timing_depends_on_chirp(problem: Problem) -> bool:
+    return len(problem.full.detectors) > 1 and problem.full.frequencies_hz[-1] > _TIDAL_HZ
 
 
 def aligned_views(problem: Problem, count: int) -> dict[str, Array]:
@@ -139,8 +144,8 @@ def aligned_views(problem: Problem, count: int) -> dict[str, Array]:
     chirps = Intrinsic(*(np.full(count, value) for value in problem.reference.guess.intrinsic))
     zeros, known = np.zeros(count), (problem.source_class.prior.distance_mpc, problem.request.sky)
     maker = _series_maker(problem)
-    direction = DirectionProposal(maker, (chirps, zeros, zeros), False, *known, problem.rng)
-    return direction.draw(chirps, zeros)[0]
+    direction = DirectionProposal(maker, (chirps, zeros, zeros), None, *known, problem.rng)
+    return direction.draw(zeros)[0]
 
 
 def _series_maker(problem: Problem) -> SeriesMaker:

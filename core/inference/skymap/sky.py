@@ -25,7 +25,6 @@ TEMPERING = 0.9
 _BROAD_SHARE = 0.05
 _OWN_SHARE = 0.8
 _FAINT_PROBABILITY = 1e-3
-_LOUD_SNR = 20.0
 
 
 class SkyPosterior:
@@ -102,11 +101,8 @@ class SkyPosterior:
 
 
 def _lattices_per_group(by_group: Sequence[SnrSeries]) -> int:
-    """A faint signal needs many draws, which repay a smoother proposal."""
-    if len(by_group) == 1:
-        return 4
-    peaks = np.abs(by_group[len(by_group) // 2].snr).max(axis=1)
-    return 1 if np.linalg.norm(peaks) > _LOUD_SNR else 2
+    """A lone group can afford a smoother proposal."""
+    return 4 if len(by_group) == 1 else 1
 
 
 def point_map(sky: tuple[float, float], distances_mpc: Array, weights: Array) -> SkyMap:
