@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ...compute.jax_setup import jax, jnp
+from ...compute.kernels import calls_of, gathered, kept, kernel, over_chunks
 from ...sources.parameters import Binary
 from ...sources.priors import Prior
 from ...units import Array, Numeric
@@ -72,14 +73,33 @@ def track_of(reference: Reference, prior: Prior) -> Track:
     )
 
 
-@jax.jit
-def place(waveform: Waveform, track: Track, points: Numeric) -> Placed:
+def place(waveform: Waveform, track: Track, points: Array) -> Placed:
     """``points`` has axes (point, coordinate)."""
+    return gathered([_place(waveform, track, *call) for call in calls_of(points.T)], len(points))
+
+
+def psi_offset(waveform: Waveform, binary: Binary) -> Array:
+    """`Waveform.psi_offset` for any number of binaries."""
+    columns = np.array(binary)
+    return gathered([_psi_offset(waveform, *call) for call in calls_of(columns)], columns.shape[1])
+
+
+@kernel(cpu_chunk=512)
+def _psi_offset(chunk: int, waveform: Waveform, count: Numeric, columns: Numeric) -> Numeric:
+    return over_chunks(lambda some: waveform.psi_offset(Binary(*some)), chunk, count, columns)
+
+
+@kernel(cpu_chunk=256)
+def _place(chunk: int, waveform: Waveform, track: Track, count: Numeric, rows: Numeric) -> Placed:
+    return over_chunks(lambda some: _solved(waveform, track, some.T), chunk, count, rows)
+
+
+def _solved(waveform: Waveform, track: Track, points: Numeric) -> Placed:
     harmonic, spin_offset = points[:, 0], points[:, 1]
     weights, ranges = track.weights, track.ranges
     centred_hz = track.frequencies_hz - weights @ track.frequencies_hz
     delay_of = weights * centred_hz / (2 * np.pi * weights @ centred_hz**2)
-    ratio, in_plane, rest = _given(points, ranges)
+    ratio, in_plane, rest = kept(_given(points, ranges))
 
     def binary_at(stretch: Numeric, spin: Numeric) -> Binary:
         chirp_mass = track.chirp_mass * jnp.maximum(1 + stretch, 0.1) ** -0.6
@@ -101,7 +121,8 @@ def place(waveform: Waveform, track: Track, points: Numeric) -> Placed:
         """Twice for the spin; then twice for the chirp mass, afresh and with the spin fixed."""
         stretch, spin = state
         nudged = binary_at(stretch + _STEPS[:, :1], spin + _STEPS[:, 1:])
-        phase, _, _, alpha = waveform.harmonics(nudged, track.frequencies_hz)
+        phase, _, _, alpha = waveform.harmonics(kept(nudged), track.frequencies_hz)
+        phase, alpha = kept((phase, alpha))
         miss, alpha = phase[0] - track.phase, alpha[0]
         slope = (phase[1] - phase[0]) / _STEPS[1, 0]
         by_mass, by_spin = curved(slope), curved(phase[2] - phase[0]) / _STEPS[2, 1]

@@ -8,16 +8,14 @@ A detector's signal is a sum over the harmonics, ``h_d = sum_k c_dk(view) H_k(bi
 are both matrix products of a factor for the binary and one for the view (as in Mushkin et al.,
 arXiv:2507.16022). A pair costs about a hundredth of a waveform. Distance and phase are
 marginalised approximately: this likelihood only steers the proposal.
-
-The stages are compiled apart because XLA, given them together, recomputes each for every use.
 """
 
-from functools import partial
 from math import comb
 
 import numpy as np
 
 from ...compute.jax_setup import jax, jnp
+from ...compute.kernels import calls_of, filled, gathered, kept, kernel, over_chunks, stage
 from ...sources.parameters import Binary
 from ...units import Array, Numeric
 from ...waveform import Waveform, sin_cos, unit_phasor
@@ -26,6 +24,11 @@ from ..likelihood.relative_binning import NODES_PER_CHUNK, RelativeBinning
 from .binaries import Placed
 from .views import Views
 
+BLOCK = 256
+"""Binaries, and views, that meet each other."""
+
+_ROOM_FOR_NODES = 16 * NODES_PER_CHUNK
+"""They are filled up to a multiple of it, so that one compilation serves every usual band."""
 _LEAST_POWER = 22.0
 """Below this SNR^2 the marginal over distance has no peak, and its approximation fails."""
 
@@ -47,32 +50,22 @@ class PairLikelihood:
             pad_detectors(data.data),
             pad_detectors(data.weights),
         )
-        self._chunks = [
-            jax.device_put([each[..., start : start + NODES_PER_CHUNK] for each in nodes])
-            for start in range(0, len(data.frequencies_hz), NODES_PER_CHUNK)
-        ]
+        room = -(-(count := len(data.frequencies_hz)) // _ROOM_FOR_NODES) * _ROOM_FOR_NODES
+        self._nodes = jax.device_put(
+            (np.int32(count // NODES_PER_CHUNK), [filled(each, room) for each in nodes])
+        )
 
     def __call__(self, placed: Placed, views: Views) -> Array:
-        """The tempered log likelihood up to a constant, with axes (binary, view)."""
+        """The tempered log likelihood up to a constant, with axes (block, binary, view)."""
         columns = np.stack([*placed.binary, placed.time_shift_s, placed.mean_alpha])
         factors = pad_detectors(self._factors(views)).astype(np.complex64)
         lags_s = pad_detectors(views.lags_s).astype(np.float32)
-        products = factors[:, :, None] * factors[:, None].conj()
-        overlaps, grams = [], []
-        for frequencies_hz, reference_phase, data, weights in self._chunks:
-            slow = _slow_parts(self._waveform, columns, frequencies_hz, reference_phase)
-            by_binary, gram = _harmonics(self._n_harmonics, *slow, weights)
-            by_view = _filters(factors, _delayed(lags_s, frequencies_hz, data))
-            overlaps.append(_product(by_binary, by_view))
-            grams.append(gram)
-        first, second = np.triu_indices(self._n_harmonics)
-        upper = products[:, first, second] * np.where(first == second, 1, 2)[:, None]
-        by_view = np.stack([upper.real, -upper.imag], dtype=np.float32)
-        return np.asarray(
-            _marginal(
-                sum(overlaps[1:], overlaps[0]), sum(grams[1:], grams[0]), by_view, self._limits
-            )
-        )
+        scores = [
+            _scores(self._waveform, self._limits, *self._nodes, *call)
+            for call in calls_of(columns, factors, lags_s)
+        ]
+        by_view = gathered(scores, len(views.ra)).reshape(BLOCK, -1, BLOCK)
+        return np.ascontiguousarray(by_view.transpose(1, 2, 0))
 
     def _factors(self, views: Views) -> Array:
         """``c``, with axes (detector, harmonic, view). See `Harmonics`."""
@@ -84,7 +77,47 @@ class PairLikelihood:
         return common * (right * views.patterns[:, None].conj() + left * views.patterns[:, None])
 
 
-@jax.jit
+@kernel(cpu_chunk=BLOCK)
+def _scores(
+    chunk: int,
+    waveform: Waveform,
+    limits: Numeric,
+    n_node_chunks: Numeric,
+    nodes: list[Numeric],
+    count: Numeric,
+    *rows: Numeric,
+) -> Numeric:
+    """With axes (view in its block, binary)."""
+
+    def in_block(columns: Numeric, factors: Numeric, lags_s: Numeric) -> Numeric:
+        n_detectors, n_harmonics, _ = factors.shape
+        first, second = np.triu_indices(n_harmonics)
+
+        def add_nodes(index: Numeric, sums: tuple[Numeric, Numeric]) -> tuple[Numeric, Numeric]:
+            span = index * NODES_PER_CHUNK, NODES_PER_CHUNK, -1
+            frequencies_hz, reference_phase, data, weights = kept(
+                [jax.lax.dynamic_slice_in_dim(each, *span) for each in nodes]
+            )
+            slow = _slow_parts(waveform, columns, frequencies_hz, reference_phase)
+            by_binary, gram = _harmonics(n_harmonics, *slow, weights)
+            by_view = _filters(factors, _delayed(lags_s, frequencies_hz, data))
+            return sums[0] + by_binary @ by_view, sums[1] + gram
+
+        shapes = (BLOCK, 2 * BLOCK), (2, len(first), BLOCK, n_detectors)
+        empty = tuple(jnp.zeros(shape, jnp.float32) for shape in shapes)
+        overlaps, gram = jax.lax.fori_loop(0, n_node_chunks, add_nodes, empty)
+        twice = np.where(first == second, 1, 2).astype(np.float32)[:, None]
+        upper = factors[:, first] * factors[:, second].conj() * twice
+        return _marginal(overlaps, gram, kept(jnp.stack([upper.real, -upper.imag])), limits).T
+
+    def in_blocks(*rows: Numeric) -> Numeric:
+        blocks = (each.reshape(*each.shape[:-1], -1, BLOCK) for each in rows)
+        return jax.vmap(in_block, -2, 1)(*blocks).reshape(BLOCK, -1)
+
+    return over_chunks(in_block if chunk == BLOCK else in_blocks, chunk, count, *rows)
+
+
+@stage
 def _slow_parts(
     waveform: Waveform, columns: Numeric, frequencies_hz: Numeric, reference_phase: Numeric
 ) -> tuple[Numeric, ...]:
@@ -95,7 +128,7 @@ def _slow_parts(
     return amplitude * unit_phasor(-phase), tangent * unit_phasor(mean_alpha[:, None] - alpha)
 
 
-@partial(jax.jit, static_argnums=0)
+@stage
 def _harmonics(
     count: int, lowest: Numeric, ratio: Numeric, weights: Numeric
 ) -> tuple[Numeric, Numeric]:
@@ -113,7 +146,7 @@ def _harmonics(
     return flat, jnp.array(gram)
 
 
-@jax.jit
+@stage
 def _delayed(lags_s: Numeric, frequencies_hz: Numeric, data: Numeric) -> tuple[Numeric, Numeric]:
     """The data as each view would delay them: real and imaginary parts, (detector, F, view)."""
     sine, cosine = sin_cos(
@@ -123,7 +156,7 @@ def _delayed(lags_s: Numeric, frequencies_hz: Numeric, data: Numeric) -> tuple[N
     return real * cosine - imaginary * sine, real * sine + imaginary * cosine
 
 
-@jax.jit
+@stage
 def _filters(factors: Numeric, delayed: tuple[Numeric, Numeric]) -> Numeric:
     """As one real matrix, since XLA's complex products are several times slower on a CPU."""
     terms = list(zip(factors.real[:, :, None], factors.imag[:, :, None], *delayed, strict=True))
@@ -133,12 +166,6 @@ def _filters(factors: Numeric, delayed: tuple[Numeric, Numeric]) -> Numeric:
     return jnp.block([[real, imaginary], [imaginary, -real]])
 
 
-@jax.jit
-def _product(by_binary: Numeric, by_view: Numeric) -> Numeric:
-    return jnp.matmul(by_binary, by_view)
-
-
-@jax.jit
 def _marginal(overlaps: Numeric, gram: Numeric, by_view: Numeric, limits: Numeric) -> Numeric:
     near_mpc, far_mpc, tempering = limits
     real, imaginary = jnp.split(overlaps, 2, axis=1)

@@ -16,14 +16,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...compute.jax_setup import jax
 from ...errors import NoUsableData
-from ...sources.parameters import Binary
 from ...units import Array
 from ...waveform import waveform_named
 from ..likelihood.inner_products import SAMPLES_PER_CHUNK
 from ..precessing import binaries
-from ..precessing.pairs import PairLikelihood
+from ..precessing.pairs import BLOCK, PairLikelihood
 from ..precessing.search import Pair, Search, joined
 from ..precessing.views import ORIENTATION, ViewFrame, Views
 from ..result import ProposalName, SkyMap
@@ -32,8 +30,6 @@ from .chirp_first import aligned_views
 from .mixtures import Mixture, Student, improved, widened
 from .proposal import Declined, Draws, Problem, Proposed
 
-_BLOCK = 256
-"""Binaries, and views, that meet each other."""
 _FIRST_DRAWS, _LATER_DRAWS = 2048, 1024
 """Of a search's rounds. The first must come near every peak; the others only narrow."""
 _MAX_ROUNDS = 32
@@ -77,7 +73,7 @@ class _Batch:
 
     def marginal_log_weights(self) -> tuple[Array, Array]:
         """Of the binaries and of the views, each with axes (block, member)."""
-        by_binary, by_view = self.by_binary.reshape(-1, _BLOCK), self.by_view.reshape(-1, _BLOCK)
+        by_binary, by_view = self.by_binary.reshape(-1, BLOCK), self.by_view.reshape(-1, BLOCK)
         return (
             by_binary + _log_sum(self.scores + np.float32(by_view[:, None]), axis=2),
             by_view + _log_sum(self.scores + np.float32(by_binary[:, :, None]), axis=1),
@@ -85,10 +81,10 @@ class _Batch:
 
     def best_pair(self) -> Pair:
         """Of those that the prior allows."""
-        scores = np.where(self.by_view.reshape(-1, 1, _BLOCK) > -np.inf, self.scores, -np.inf)
+        scores = np.where(self.by_view.reshape(-1, 1, BLOCK) > -np.inf, self.scores, -np.inf)
         by_binary = np.where(self.by_binary > -np.inf, scores.max(axis=2).ravel(), -np.inf)
-        block, member = divmod(binary := int(by_binary.argmax()), _BLOCK)
-        view = block * _BLOCK + int(scores[block, member].argmax())
+        block, member = divmod(binary := int(by_binary.argmax()), BLOCK)
+        view = block * BLOCK + int(scores[block, member].argmax())
         return Pair(float(by_binary[binary]), (self.binary_points[binary], self.view_points[view]))
 
 
@@ -125,14 +121,14 @@ class PrecessingProposal:
 
     def draw(self, count: int) -> Proposed:
         batch, rng = self._batch(self._search, count), self._rng
-        scores = batch.scores + np.float32(batch.by_view.reshape(-1, 1, _BLOCK))
+        scores = batch.scores + np.float32(batch.by_view.reshape(-1, 1, BLOCK))
         peak = scores.max(axis=2, keepdims=True)
-        running = np.cumsum(np.exp(scores - peak), axis=2).reshape(count, _BLOCK)
+        running = np.cumsum(np.exp(scores - peak), axis=2).reshape(count, BLOCK)
         marks = running[:, -1:] * np.float32(rng.uniform(1e-7, 1, (count, 1)))
         chosen = np.sum(running < marks, axis=1)
-        own = batch.scores.reshape(count, _BLOCK)[np.arange(count), chosen]
-        log_weights = batch.by_binary + peak.ravel() - own + np.log(running[:, -1] / _BLOCK)
-        chosen += np.arange(count) // _BLOCK * _BLOCK
+        own = batch.scores.reshape(count, BLOCK)[np.arange(count), chosen]
+        log_weights = batch.by_binary + peak.ravel() - own + np.log(running[:, -1] / BLOCK)
+        chosen += np.arange(count) // BLOCK * BLOCK
 
         views = Views(*(each[..., chosen] for each in batch.views))
         samples = self._sources(batch.placed, views)
@@ -197,20 +193,11 @@ class PrecessingProposal:
         by_binary = binaries.log_prior(self._prior, self._track, binary_points, placed) - by_binary
         by_view = self._frame.log_prior(view_points) - by_view
         by_view[search.shuns(view_points)] = -np.inf
-        scores = [
-            self._likelihood(
-                *jax.tree.map(lambda x, at=at: x[..., at : at + _BLOCK], (placed, views))
-            )
-            for at in range(0, count, _BLOCK)
-        ]
-        return _Batch(
-            binary_points, view_points, placed, views, by_binary, by_view, np.array(scores)
-        )
+        scores = self._likelihood(placed, views)
+        return _Batch(binary_points, view_points, placed, views, by_binary, by_view, scores)
 
     def _placed(self, points: Array) -> binaries.Placed:
-        chunks = np.split(points, len(points) // SAMPLES_PER_CHUNK)
-        parts = [binaries.place(self._waveform, self._track, chunk) for chunk in chunks]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        return binaries.place(self._waveform, self._track, points)
 
     def _sources(self, placed: binaries.Placed, views: Views) -> dict[str, Array]:
         count = len(views.ra)
@@ -220,8 +207,7 @@ class PrecessingProposal:
             phi_12=self._rng.uniform(0, 2 * np.pi, count),
             lambda_1=np.minimum(placed.binary.lambda_1, self._prior.max_lambda_1),
         )
-        chunks = np.split(np.array(binary), count // SAMPLES_PER_CHUNK, axis=1)
-        offset = np.concatenate([self._waveform.psi_offset(Binary(*each)) for each in chunks])
+        offset = binaries.psi_offset(self._waveform, binary)
         psi = (views.psi + offset + np.pi / 2 * self._rng.integers(2, size=count)) % np.pi
         merger_s = views.geocentre_s + placed.time_shift_s
         merger_gps = self._problem.reference.guess.merger_time_gps + merger_s
