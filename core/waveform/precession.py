@@ -10,6 +10,7 @@ from math import pi
 from typing import NamedTuple
 
 from ..compute.jax_setup import jax, jnp
+from ..compute.kernels import kept
 from ..sources.parameters import Binary
 from ..units import REFERENCE_FREQUENCY_HZ, Numeric
 from .inspiral import Pair
@@ -86,9 +87,9 @@ class Precession(NamedTuple):
     def twist(self, amplitude: Numeric, v: Velocity) -> tuple[jax.Array, jax.Array]:
         """The plus and cross polarisations of a carrier with this face-on amplitude."""
         view, tangent = self.view, self.tangent(v)
-        z = _polar(tangent, -self.alpha.at(v)).times(view.start)
+        z = kept(_polar(tangent, -kept(self.alpha.at(v))).times(view.start))
         size = amplitude / (1 + tangent**2) ** 2
-        common = _polar(size, 2 * self.alpha_minus_epsilon.at(v))
+        common = kept(_polar(size, 2 * self.alpha_minus_epsilon.at(v)))
         right, left = (
             _Complex(a + b * z.real, b * z.imag).squared().squared().times(phasor)
             for a, b, phasor in (

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ...units import Array
-from ..sampling.mixtures import Mixture, Student, improved, widened
+from ..sampling.mixtures import Mixture, Student, blended, improved, widened
 from ..sampling.weights import effective_sample_size, flattened
 
 _FIT_EFFECTIVE = 250.0
@@ -57,10 +57,10 @@ class Search:
     _harmonics: Array = field(default_factory=lambda: np.empty(0))
     _log_weights: Array = field(default_factory=lambda: np.empty(0))
 
-    def proposals(self) -> list[Mixture]:
+    def proposals(self) -> list[Mixture[Student]]:
         """With wider parts, which bound the weight of what the fit has missed."""
         return [
-            Mixture([now, widened(now, 1.6), first], [0.88, 0.09, 0.03])
+            blended([now, widened(now, 1.6), first], [0.88, 0.09, 0.03])
             for now, first in zip(self.now, self.first, strict=True)
         ]
 
@@ -143,12 +143,6 @@ def joined(searches: Sequence[Search]) -> Search:
     log_evidences = np.array([each.log_evidence() for each in searches])
     kept = np.flatnonzero(log_evidences > log_evidences.max() - _NEGLIGIBLE)
     shares = softmax(log_evidences[kept]).clip(min=_LEAST_SHARE)
-    peaks = list(zip((searches[k] for k in kept), shares / shares.sum(), strict=True))
-    now = [
-        Mixture(
-            [part for each, _ in peaks for part in each.now[side].parts],
-            [share * own for each, share in peaks for own in each.now[side].shares],
-        )
-        for side in (0, 1)
-    ]
+    shares = (shares / shares.sum()).tolist()
+    now = [blended([searches[k].now[side] for k in kept], shares) for side in (0, 1)]
     return Search(searches[0].first, now)

@@ -46,17 +46,32 @@ class Student:
         return points, self.log_density(points)
 
     def log_density(self, points: Array) -> Array:
-        whitened = (points - self.mean) @ np.linalg.inv(self.cholesky).T
-        power = (self.degrees + len(self.mean)) / 2
-        constant = (
-            gammaln(power)
-            - gammaln(self.degrees / 2)
-            - len(self.mean) / 2 * np.log(self.degrees * np.pi)
-            - np.log(np.diag(self.cholesky)).sum()
-        )
-        return constant - power * np.log1p(
-            np.einsum("...i,...i", whitened, whitened) / self.degrees
-        )
+        return _log_densities([self], points)[0]
+
+
+def _log_densities(parts: Sequence[Student], points: Array) -> Array:
+    """With axes (part, point), from one matrix product."""
+    means, roots, degrees = _stacked(parts)
+    inverses, size = np.linalg.inv(roots), means.shape[1]
+    whitened = (inverses.reshape(-1, size) @ points.T).reshape(len(parts), size, len(points))
+    whitened -= inverses @ means[..., None]
+    power = (degrees + size) / 2
+    constant = (
+        gammaln(power)
+        - gammaln(degrees / 2)
+        - size / 2 * np.log(degrees * np.pi)
+        - np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
+    )
+    squares = np.einsum("kin,kin->kn", whitened, whitened)
+    return constant[:, None] - power[:, None] * np.log(1 + squares / degrees[:, None])
+
+
+def _stacked(parts: Sequence[Student]) -> tuple[Array, Array, Array]:
+    return (
+        np.array([part.mean for part in parts]),
+        np.array([part.cholesky for part in parts]),
+        np.array([part.degrees for part in parts]),
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +81,11 @@ class Mixture(Generic[_Part]):
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         owner = rng.choice(len(self.parts), count, p=self.shares)
+        if students := self._students:
+            means, roots, degrees = (each[owner] for each in _stacked(students))
+            normal = np.einsum("nij,nj->ni", roots, rng.standard_normal(means.shape))
+            points = means + normal * np.sqrt(degrees / rng.chisquare(degrees))[:, None]
+            return points, self.log_density(points)
         drawn = {
             index: self.parts[index].draw(int(np.sum(owner == index)), rng)
             for index in np.unique(owner).tolist()
@@ -80,11 +100,27 @@ class Mixture(Generic[_Part]):
         return points, self._mix(by_part)
 
     def log_density(self, points: Array) -> Array:
+        if students := self._students:
+            return self._mix(_log_densities(students, points))
         return self._mix(np.stack([part.log_density(points) for part in self.parts]))
+
+    @property
+    def _students(self) -> list[Student] | None:
+        """The parts, if all are of that kind, and so can be handled at once."""
+        students = [part for part in self.parts if isinstance(part, Student)]
+        return students if len(students) == len(self.parts) else None
 
     def _mix(self, by_part: Array) -> Array:
         top = by_part.max(axis=0)
         return top + np.log(np.asarray(self.shares) @ np.exp(by_part - top))
+
+
+def blended(mixtures: Sequence[Mixture[Student]], shares: Sequence[float]) -> Mixture[Student]:
+    """A mixture of mixtures, as one."""
+    return Mixture(
+        [part for each in mixtures for part in each.parts],
+        [share * own for each, share in zip(mixtures, shares, strict=True) for own in each.shares],
+    )
 
 
 def widened(mixture: Mixture[Student], factor: float) -> Mixture[Student]:
@@ -124,7 +160,7 @@ def improved(
             parts[idle] = Student(centre, parts[large].cholesky, parts[large].degrees)
             shares[idle] = shares[large] = (shares[idle] + shares[large]) / 2
     for _ in range(rounds):
-        by_part = np.stack([part.log_density(points) for part in parts]) + np.log(shares)[:, None]
+        by_part = _log_densities(parts, points) + np.log(shares)[:, None]
         owned = softmax(by_part, axis=0) * weights * effective
         parts = [_moved(part, points, own) for part, own in zip(parts, owned, strict=True)]
         shares = (owned.sum(axis=1) + 1) / (effective + len(parts))
