@@ -46,7 +46,10 @@ STUDIES = {
     ),
     "scan": _Defaults("the share of the SNR that the scan keeps", 200),
     "scan-classes": _Defaults(
-        "each class's sources, found and kept to one event", 60, noise=("O3",)
+        "each class's sources, found and kept to one event", 100, noise=("O3",)
+    ),
+    "scan-reach": _Defaults(
+        "the share warned and the distance, beside the first release", 150, noise=("O3",)
     ),
     "significance": _Defaults("false alarms, with and without glitches", 3, noise=("O3",)),
     "sensitivity": _Defaults("sources found, by SNR and warning time", 400, noise=("O3",)),

@@ -1,7 +1,8 @@
 """Each class's sources through all classes' inference, half with a waveform that we do not have.
 
 A case is one source of SNR 12 to 40, analysed as the daemon would: 5 s before its merger in the
-class that fits best, and finally in all. Both start from the scan's templates.
+class that fits best, and finally in all. Both start from the scan's templates. The detectors have
+the errors of calibration that inference allows for.
 """
 
 import time
@@ -14,7 +15,7 @@ from ...core.inference.engine import Engine
 from ...core.inference.forecast import forecast
 from ...core.inference.forecast import measure as exposure_of
 from ...core.inference.result import Posterior, Request
-from ...core.simulation.signals import with_approximant
+from ...core.simulation.signals import with_approximant, with_calibration_errors
 from ...core.sources.classes import CLASSES
 from ...core.strain.snapshot import Snapshot
 from ..tables import Table
@@ -45,6 +46,8 @@ def measure(lab: Lab, cell: Cell, index: int, rng: np.random.Generator) -> Case:
     approximant = _FOREIGN[cell.name] if index % 2 else own.waveform.removesuffix("_Tides")
     source = with_approximant(source, approximant)
     snr = float(np.exp(rng.uniform(*np.log(_SNR))))
+    if lab.envelopes:
+        source = with_calibration_errors(source, {x: lab.envelopes[x] for x in cell.detectors}, rng)
     source, snapshot = in_noise(lab, noise, cell.detectors, source, snr, rng)
     engine, merger_gps = (
         lab.whole_engine(effective_samples=EFFECTIVE_SAMPLES),
