@@ -38,7 +38,7 @@ def daemon(bench: Bench) -> list[Row]:
         ("noise, bns alone at five cutoffs", noise, ["--config", alone]),
     ):
         finished, run = _replay(bench, strain, options)
-        speed = _row(bench, f"{bench.stream_s} s, {what}", _speed(run), _SPEED, theirs[strain])
+        speed = _row(f"{bench.stream_s} s, {what}", _speed(run), _SPEED, theirs[strain])
         rows += [speed, row("its CPU time, start-up included", finished.cpu_s, "CPU s")]
         if finished.peak_bytes:
             rows.append(row("its peak memory, all processes", finished.peak_bytes / 1e9, "GB"))
@@ -89,7 +89,7 @@ def latency(bench: Bench, block: str = "1") -> list[Row]:
     theirs = measured([], bench.peer_command) if _has_peer(bench) else {}
     played = "mergers of SNR {:g} to {:g}".format(*population.SNRS)
     return [row(f"{played}, in blocks of {block} s", len(sources), "")] + [
-        _row(bench, what, value, "s" if "," in what else "", theirs.get(what))
+        _row(what, value, "s" if "," in what else "", theirs.get(what))
         for what, value in ours.items()
     ]
 
@@ -104,7 +104,7 @@ def start(bench: Bench) -> list[Row]:
     for name in ("caches as found", "second start"):
         theirs = _ready_s(bench, [], is_peer=True) if _has_peer(bench) else None
         ours = _ready_s(bench, _config(bench), is_peer=False)
-        rows.append(_row(bench, f"launch to ready, {name}", ours, "s", theirs))
+        rows.append(_row(f"launch to ready, {name}", ours, "s", theirs))
     return rows
 
 
@@ -119,11 +119,11 @@ def _has_peer(bench: Bench) -> bool:
     return bench.peers and bench.peer_command is not None
 
 
-def _row(bench: Bench, what: str, ours: float, unit: str, theirs: float | None) -> Row:
+def _row(what: str, ours: float, unit: str, theirs: float | None) -> Row:
     """A ratio above one is in our favour. Counts, and times before the merger, have none."""
     made = row(what, ours, unit)
     if theirs is not None:
-        made |= {"peer": str(bench.peer_command), "its figure": theirs}
+        made |= {"peer": "the other installation", "its figure": theirs}
         if unit and "to merger" not in what:
             made["ratio"] = ours / theirs if unit == _SPEED else theirs / ours
     return made
@@ -155,9 +155,9 @@ def _strain(
     out = Path(tempfile.mkdtemp(dir=bench.scratch))
     words = ["simulate", "--out", out, "--start", start_gps, "--duration", duration_s]
     if sources:
-        lines = [sources[0].keys(), *(each.values() for each in sources)]
+        lines = [list(sources[0]), *([str(value) for value in each.values()] for each in sources)]
         table = bench.scratch / "injections.csv"
-        table.write_text("".join(",".join(map(str, line)) + "\n" for line in lines))
+        table.write_text("".join(",".join(line) + "\n" for line in lines))
         words += ["--injections", table]
     run_command([*words, "--curve", population.CURVE, "--detectors", *DETECTORS], bench.environment)
     return out
