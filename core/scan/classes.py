@@ -12,7 +12,9 @@ import numpy as np
 from ..errors import InputError
 from ..sources.classes import SourceClass, class_of
 from ..sources.priors import Prior
+from ..units import Array
 from ..waveform.chirp_time import newtonian_duration_s
+from .reference_noise import reference_weight
 from .settings import HIGHEST_SLOW_CUTOFF_HZ, ScanSettings
 
 Classes = Prior | SourceClass | Sequence[SourceClass]
@@ -27,6 +29,9 @@ _LEAST_WARNING_S = 1.5
 _SPIN_HIDDEN_EARLY = 0.4
 """Before merger, a small change of chirp mass stands in for spins up to this. The bns banks keep
 as much of such a source's SNR as banks of its own would (docs/scan.md)."""
+
+_LOWEST_HZ, _HIGHEST_HZ = 4.0, 1000.0
+"""They take in every cutoff, and all of an inspiral's SNR."""
 
 _STRONG_SPIN = 0.5
 """Between the spins of bns-high-spin, which one harmonic serves well, and those of nsbh."""
@@ -55,7 +60,7 @@ def is_sparse(kind: SourceClass) -> bool:
 
 
 def precesses_strongly(kind: SourceClass) -> bool:
-    """Whether its full-signal templates may gain further precession harmonics."""
+    """Whether its full-signal templates may gain a second precession harmonic."""
     return is_sparse(kind) and max(kind.prior.max_spins) > _STRONG_SPIN
 
 
@@ -84,6 +89,23 @@ def detection_shares(classes: Sequence[SourceClass]) -> dict[str, float]:
     return dict(zip((each.name for each in classes), (rates / rates.sum()).tolist(), strict=True))
 
 
+def warning_shares(kind: SourceClass, cutoffs_hz: Sequence[float]) -> Array:
+    """How a class's cutoffs divide its false alarms before merger. They sum to one.
+
+    Half go by the sources that each would announce in time: the cube of the SNR gathered by then,
+    for those with a second left after the stride. The other half are divided evenly, since the few
+    that a low cutoff finds are the nearest and are announced the earliest.
+    """
+    frequencies_hz = np.geomspace(_LOWEST_HZ, _HIGHEST_HZ, 400)
+    gathered = np.cumsum(reference_weight(frequencies_hz, frequencies_hz ** (-7 / 6)))
+    chirp_mass, weight = _chirp_masses(kind.prior)
+    left_s = newtonian_duration_s(np.array(cutoffs_hz)[:, None], chirp_mass)
+    timely = np.clip(left_s - 1, 0, 1) @ (weight * chirp_mass**2.5)
+    finds = np.interp(cutoffs_hz, frequencies_hz, gathered) ** 1.5 * timely
+    shares = 1 / len(finds) + finds / max(finds.sum(), np.finfo(float).tiny)
+    return shares / shares.sum()
+
+
 def _covers_early(dense: Prior, other: Prior) -> bool:
     ranges = (
         (getattr(dense, name), getattr(other, name)) for name in ("chirp_mass", "mass_1", "mass_2")
@@ -93,8 +115,14 @@ def _covers_early(dense: Prior, other: Prior) -> bool:
 
 
 def _mean_volume(prior: Prior) -> float:
+    chirp_mass, weight = _chirp_masses(prior)
+    return float(np.average(chirp_mass**2.5, weights=weight))
+
+
+def _chirp_masses(prior: Prior) -> tuple[Array, Array]:
+    """An even grid, and the prior's density on it up to a factor."""
     chirp_mass = np.linspace(*prior.chirp_mass, 401)
     low, high = prior.mass_ratio_bounds(chirp_mass)
     ratio = low + (high - low) * (np.arange(32)[:, None] + 0.5) / 32
-    weight = np.exp(prior.log_mass_density(chirp_mass, ratio)).sum(0) * np.maximum(high - low, 0)
-    return float(np.average(chirp_mass**2.5, weights=weight))
+    density = np.exp(prior.log_mass_density(chirp_mass, ratio)).sum(0)
+    return chirp_mass, density * np.maximum(high - low, 0)

@@ -7,8 +7,8 @@ from ..errors import InputError
 
 DAY_S = 86_400.0
 MONTH_S = 30 * DAY_S
-HIGHEST_CUTOFF_HZ = 80.0
-"""Beyond it, the heaviest binaries merge within about one stride."""
+HIGHEST_CUTOFF_HZ = 120.0
+"""Beyond it, even the lightest binaries merge within two strides."""
 
 SLOW_STRIDE_S = 32
 HIGHEST_SLOW_CUTOFF_HZ = 16.0
@@ -17,7 +17,7 @@ _USUAL_F_LOW_HZ = 23.0
 
 @dataclass(frozen=True)
 class ScanSettings:
-    cutoffs_hz: tuple[float, ...] = (29.0, 32.0, 38.0, 49.0, 56.0, 80.0)
+    cutoffs_hz: tuple[float, ...] = (29.0, 32.0, 38.0, 49.0, 56.0, 80.0, 100.0)
     """A chirp is tested as it passes each of these, and always once more after its merger."""
     f_low_hz: float = 23.0
     """Where templates start, or at the bottom of the whitening's band if that is higher.

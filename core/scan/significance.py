@@ -12,7 +12,7 @@ import numpy as np
 from ..sources.classes import SourceClass
 from ..units import Array
 from .background import Background
-from .classes import detection_shares
+from .classes import detection_shares, warning_shares
 from .filtering import MatchedFilter, RankedPeak
 from .trigger import Trigger
 
@@ -32,10 +32,12 @@ def trials_factors(
     sources than any cutoff, so that gets half of the share, and the cutoffs divide the rest.
     """
     shares, factors = detection_shares(classes), {}
-    for search in searches:
-        n_cutoffs = sum(each.source_class == search.source_class for each in searches) - 1
-        within_class = min(2, 1 + n_cutoffs) if search.plan.includes_merger else 2 * n_cutoffs
-        factors[search] = n_scanners * within_class / shares[search.source_class]
+    for kind in classes:
+        *early, full = (each for each in searches if each.source_class == kind.name)
+        factors[full] = n_scanners * (2 if early else 1) / shares[kind.name]
+        if early:
+            own = warning_shares(kind, [each.cutoff_hz for each in early])
+            factors.update(zip(early, (factors[full] / own).tolist(), strict=True))
     return factors
 
 

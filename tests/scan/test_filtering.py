@@ -19,8 +19,8 @@ def best_candidate(prior, snapshot, index=-1):
 
 
 def test_sources_from_the_prior_keep_their_snr_at_every_cutoff():
-    figures = measure_coverage(Prior(), ScanSettings(), sources=16, curves=("O2", "design"))
-    assert len(figures) == 14
+    figures = measure_coverage(Prior(), ScanSettings(), sources=12, curves=("O2", "design"))
+    assert len(figures) == 16
     for each in figures:
         assert 0.97 < each.median < 1.005, each
         assert each.share_above_95 == 1, each

@@ -6,6 +6,7 @@ import pytest
 from chirpwatch.core.errors import InputError
 from chirpwatch.core.scan import Scanner, ScanSettings, locate, same_merger
 from chirpwatch.core.scan.settings import MONTH_S
+from chirpwatch.core.sources.classes import CLASSES
 from chirpwatch.core.sources.parameters import Guess
 from chirpwatch.core.sources.priors import Prior, intrinsic_of
 from chirpwatch.core.waveform.chirp_time import time_to_merger_s
@@ -22,7 +23,7 @@ def test_a_loud_merger_gives_one_timely_trigger_a_cutoff_and_leaves_no_backgroun
     source = data.add(2.0, 0.4, 100)
     scanner = Scanner(heavy, ScanSettings())
     found = data.scan(scanner, range(-30, 8))
-    assert [trigger.cutoff_hz for _, trigger in found] == [29, 32, 38, 49, 56, 80, 768]
+    assert [trigger.cutoff_hz for _, trigger in found] == [29, 32, 38, 49, 56, 80, 100, 768]
     for end_s, trigger in found:
         passing_s = 0.4 - time_to_merger_s(trigger.cutoff_hz, intrinsic_of(source))
         assert -1 < end_s - passing_s < 1.1
@@ -42,7 +43,7 @@ def test_a_loud_merger_in_a_stream_that_has_just_started_is_one_merger(scene):
     for detector in data.strains:
         data.remove(detector, -140, -18)
     found = data.scan(Scanner(Prior(), ScanSettings()), range(-17, 3))
-    assert [trigger.cutoff_hz for _, trigger in found][-4:] == [49, 56, 80, 768]
+    assert [trigger.cutoff_hz for _, trigger in found][-5:] == [49, 56, 80, 100, 768]
     assert all(same_merger(each.guess, truth_of(source), each.cutoff_hz) for _, each in found)
 
 
@@ -84,7 +85,7 @@ def test_detectors_may_change_between_strides(scene, heavy):
         (trigger,) = scanner.process(data.at(end_s, detectors), look_back_s=1)
         assert trigger.detectors == detectors
         assert (trigger.far_method == "single_detector") == (len(detectors) == 1)
-    assert set(scanner.loudest_snr) == {29, 32, 38, 49, 56, 80, 768}
+    assert set(scanner.loudest_snr) == {29, 32, 38, 49, 56, 80, 100, 768}
 
 
 @pytest.mark.parametrize("ends_s", [[-1, 3], [0, 0.25, 0.5, 0.75, 0.75, 1]])
@@ -93,8 +94,21 @@ def test_skipped_and_short_strides_find_a_merger_once(scene, heavy, ends_s):
     data.add(1.9, 0.3, 15)
     scanner = Scanner(heavy, ScanSettings())
     scanner.process(data.at(ends_s[0]), look_back_s=1)
-    (trigger,) = [each for end in ends_s[1:] for each in scanner.process(data.at(end))]
+    found = [each for end in ends_s[1:] for each in scanner.process(data.at(end))]
+    assert [each.cutoff_hz for each in found] in ([768], [100, 768])
+    trigger = found[-1]
     assert trigger.guess.merger_time_gps == pytest.approx(data.EPOCH + 0.3, abs=0.03)
+
+
+def test_an_early_warning_is_offered_before_the_full_signal_is_filtered(scene):
+    data, classes = scene(), tuple(CLASSES.values())
+    data.add(1.2, 9.9, 40)
+    scanner = Scanner(classes, ScanSettings())
+    stages = scanner.stages(data.at(0), 1)
+    (trigger,) = next(filter(None, stages))
+    assert (trigger.cutoff_hz, 768 in scanner.loudest_snr) == (56, False)
+    assert not any(stages)
+    assert 768 in scanner.loudest_snr
 
 
 def test_noise_gives_nothing_and_its_background_can_be_restored(scene, heavy):

@@ -120,7 +120,7 @@ def test_a_signal_in_another_share_leaves_no_echo_here(scene):
     assert (
         {each.cutoff_hz for _, each in data.scan(untold, range(-9, 3))}
         == heard
-        == {49, 56, 80, 768}
+        == {49, 56, 80, 100, 768}
     )
     assert loud_counts(told) == 0
 

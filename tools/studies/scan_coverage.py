@@ -20,6 +20,9 @@ from ...core.waveform.chirp_time import time_to_merger_s
 
 _EPOCH_GPS = 1_400_000_000
 _SNR = 20.0
+_OUTRUN_ABOVE_HZ, _BAND_OVER_CUTOFF = 80.0, 1.25
+"""Past such a cutoff a heavy chirp leaves the bank's band, or merges, within the stride. It is then
+too late for a warning, and the data are made to end where the band does."""
 
 
 @dataclass(frozen=True)
@@ -112,12 +115,17 @@ def _passages(
         for search in searches:
             plan = search.plan
             lead_s = time_to_merger_s(plan.cutoff_hz, intrinsic_of(source))
-            end_gps = math.ceil(source["geocent_time"] - (-0.1 if plan.includes_merger else lead_s))
+            end_gps: float = math.ceil(
+                source["geocent_time"] - (-0.1 if plan.includes_merger else lead_s)
+            )
+            if plan.cutoff_hz > _OUTRUN_ABOVE_HZ and not plan.includes_merger:
+                left_s = time_to_merger_s(_BAND_OVER_CUTOFF * plan.cutoff_hz, intrinsic_of(source))
+                end_gps = min(end_gps, math.floor(16 * (source["geocent_time"] - left_s)) / 16)
             stop = round((end_gps - whole.start_gps) * SAMPLE_RATE_HZ)
             part = samples[max(stop - 128 * SAMPLE_RATE_HZ, 0) : stop]
             part = (part * (_SNR / np.linalg.norm(part))).astype(np.float32)
             strain = WhitenedStrain("H1", part, np.ones(len(part), bool), whitening)
-            yield search, Snapshot(end_gps * NS_PER_S, (strain,))
+            yield search, Snapshot(round(16 * end_gps) * (NS_PER_S // 16), (strain,))
 
 
 def _within_band(samples: Array, band_hz: tuple[float, float]) -> Array:
