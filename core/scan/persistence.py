@@ -39,9 +39,9 @@ def owner_of(kind: SourceClass, f_low_hz: float) -> str:
 
 
 def name_of(search: MatchedFilter, detectors: Sequence[str]) -> str:
-    """Of a histogram among its owner's. Harmonics change a bank's ranks, and so the name."""
-    count = search.plan.effort.sidebands
-    return f"{search.cutoff_hz:g} {''.join(detectors)}" + f" +{count} harmonics" * (count > 0)
+    """Of a histogram among its owner's. A second harmonic changes the ranks, and so the name."""
+    name = f"{search.cutoff_hz:g} {''.join(detectors)}"
+    return f"{name} sidebands" if search.plan.effort.sidebands else name
 
 
 def _alike(prior: Prior) -> Prior:

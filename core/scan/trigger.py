@@ -15,7 +15,10 @@ class Trigger:
     detectors: tuple[str, ...]
     """Those with data on the chirp's track."""
     snr: float
-    """Matched-filter SNR of the network, before any reweighting."""
+    """Matched-filter SNR of the network, before any reweighting.
+
+    A black hole's template may have gained a second precession harmonic, which ``guess`` lacks.
+    """
     snr_by_detector: dict[str, float]
     rank: float
     """Roughly the log evidence for a signal, lowered for a poor fit or a raised noise level."""

@@ -1,5 +1,6 @@
 """Several source classes in one scan."""
 
+import copy
 import hashlib
 from dataclasses import replace
 
@@ -8,8 +9,8 @@ import pytest
 
 from chirpwatch.core.errors import InputError
 from chirpwatch.core.scan import Scanner, ScanSettings, locate, same_merger
-from chirpwatch.core.scan.classes import cutoffs_of, detection_shares
-from chirpwatch.core.scan.filtering import build_searches
+from chirpwatch.core.scan.classes import cutoffs_of, detection_shares, warning_shares
+from chirpwatch.core.scan.filtering import MatchedFilter, build_searches
 from chirpwatch.core.scan.settings import MONTH_S
 from chirpwatch.core.scan.significance import trials_factors
 from chirpwatch.core.sources.classes import BNS, BNS_HIGH_SPIN, NSBH
@@ -50,11 +51,53 @@ def test_a_source_of_a_new_class_is_one_event_before_and_after_its_merger(
     assert best.snr > 0.8 * snr
 
 
+def nsbh_peak(data, **effort):
+    segmenter, searches = build_searches(ALL, ScanSettings())
+    search = [each for each in searches if each.source_class == "nsbh"][-1]
+    plan = copy.copy(search.plan)
+    plan.effort = replace(plan.effort, **effort)
+    return MatchedFilter(plan).run(segmenter.segment(data.at(1), data.at(1).end_ns))[0]
+
+
+@pytest.mark.parametrize("approximant", ["IMRPhenomPv2", "IMRPhenomXPHM"])
+def test_a_strongly_precessing_source_gains_its_second_harmonic(scene, approximant):
+    data = scene()
+    spin = {"a_1": 0.75, "tilt_1": 1.7, "theta_jn": 1.3, "approximant": approximant}
+    truth = add(data, (8.5, 1.5), 20, **BLACK_HOLE | spin)
+    peak, plain = nsbh_peak(data), nsbh_peak(data, sidebands=False)
+    assert same_merger(peak.guess, truth, 768)
+    assert 1.05 * plain.snr < peak.snr < 22
+    assert peak.rank > max(plain.rank, 20) + 10
+
+
+@pytest.mark.parametrize("width_s", [0.02, 0.1, 0.4])
+def test_a_second_harmonic_does_not_fit_a_burst_of_noise(scene, width_s):
+    data = scene()
+    samples = data.strains["L1"].samples
+    burst = np.convolve(
+        np.random.default_rng(1).standard_normal(len(samples)), np.hanning(11), "same"
+    )
+    burst *= np.exp(-(((np.arange(len(samples)) - data.index(0.2)) / 2048 / width_s) ** 2))
+    samples += 25 * burst / np.linalg.norm(burst)
+    assert nsbh_peak(data).rank < 12, "twice a day is 12.7 at a cold start"
+
+
+def test_ranks_with_a_second_harmonic_are_not_judged_by_a_histogram_without(scene):
+    scanner = Scanner(ALL, ScanSettings(max_far_hz=1e6))
+    owners = scanner.state()["bank"]
+    old = version_1_state((29, 32)) | {"format_version": np.array(2), "bank": owners}
+    old |= {"owners": owners, "names": np.array(["768 H1L1"] * 3)}
+    scanner.restore(old | {"false_alarms": np.zeros((0, 3)), "holds": np.array("[]")})
+    found = [each for each in scanner.process(scene().at(0), 1) if each.includes_merger]
+    behind_s = {each.source_class: each.background_s for each in found}
+    assert behind_s == {"bns": 24_000, "bns-high-spin": 24_000, "nsbh": 0}
+
+
 def test_other_banks_add_no_trigger_to_a_loud_plain_merger(scene):
     data = scene()
     add(data, (2.2, 1.9), 80)
     found = [each for _, each in data.scan(Scanner(ALL, ScanSettings()), range(-8, 3))]
-    assert [each.cutoff_hz for each in found] == [49, 56, 80, 768]
+    assert [each.cutoff_hz for each in found] == [49, 56, 80, 100, 768]
     assert {each.source_class for each in found} == {"bns"}
 
 
@@ -74,6 +117,12 @@ def test_the_shares_of_the_false_alarms_sum_to_one():
         assert sum(1 / each for each in factors.values()) == pytest.approx(1 / 3)
 
 
+def test_a_cutoff_gets_false_alarms_by_the_sources_that_it_warns_of():
+    low, middle, high, late = warning_shares(BNS, (29, 56, 80, 120))
+    assert 1 / 8 < low < middle < high
+    assert late < middle, "few sources have a second left at 120 Hz"
+
+
 def test_shares_follow_the_volume_in_which_each_class_is_heard():
     rng = np.random.default_rng(0)
     rates = [c.rate_share * np.mean(c.prior.sample(20_000, rng)["chirp_mass"] ** 2.5) for c in ALL]
@@ -83,7 +132,7 @@ def test_shares_follow_the_volume_in_which_each_class_is_heard():
 def test_a_class_is_heard_before_merger_by_its_own_banks_or_by_those_that_cover_it():
     settings = ScanSettings()
     assert [cutoffs_of(each, ALL, settings) for each in ALL] == [settings.cutoffs_hz, (), (38, 56)]
-    assert cutoffs_of(BNS_HIGH_SPIN, ALL[1:], settings) == settings.cutoffs_hz
+    assert cutoffs_of(BNS_HIGH_SPIN, ALL[1:], settings) == settings.cutoffs_hz[:-1]
     narrow = replace(BNS, prior=replace(BNS.prior, chirp_mass=(1.0, 1.2)))
     assert cutoffs_of(BNS_HIGH_SPIN, (narrow, BNS_HIGH_SPIN), settings) == (49, 80)
 

@@ -46,6 +46,12 @@ class PhaseBasis:
     def phase(self, frequencies_hz: Array) -> Array:
         return self._spline(self._clipped(frequencies_hz))
 
+    def delayable_phase(self, frequencies_hz: Array) -> Array:
+        """With a delay that goes on beyond the band, into which a cut in time spreads the data."""
+        functions = self.phase(frequencies_hz)
+        functions[TIME_ROW] = 2 * np.pi * frequencies_hz
+        return functions
+
     def track(self, frequencies_hz: Array) -> Array:
         """The functions that give the time in seconds at which a chirp passes each frequency."""
         return self._spline(self._clipped(frequencies_hz), 1) / (2 * np.pi)

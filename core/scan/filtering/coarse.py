@@ -17,6 +17,7 @@ import torch
 
 from ...units import Array
 from ..bank import TIME_ROW
+from .cells import Cells
 from .device import pieces, square
 from .multirate import phasor
 from .plan import MIN_POWER_SHARE, Plan
@@ -47,7 +48,6 @@ class CoarseFilter:
         self._plan = plan
         bank, duration_s = plan.bank, plan.effort.coarse_s
         low_hz, top_hz = bank.coarse_band_hz[0], min(bank.coarse_band_hz[1], plan.top_hz)
-        self._n_bins = plan.bands.n_bins_below(top_hz / _BAND_MARGIN)
         self._rate_hz = 2 ** math.ceil(math.log2(top_hz - plan.bands.start_hz))
         self._n_cells = len(bank.cell_coefficients)
         cell_of = np.repeat(np.arange(self._n_cells), np.diff(bank.cell_starts))
@@ -63,9 +63,8 @@ class CoarseFilter:
 
         # The stride's last second lands in the middle of the times that a collapse keeps.
         origin_s = -(duration_s + 1) / 2
-        origins_s = plan.tensor(np.full(self._n_cells, origin_s))
-        dechirpers = plan.dechirpers(self._centres, self._cells, origins_s)
-        self._dechirpers = dechirpers[:, None, : self._n_bins].contiguous()
+        n_bands = plan.bands.n_bands_below(top_hz / _BAND_MARGIN)
+        self._dechirped = Cells(plan, n_bands, origin_s, duration_s)
 
         frequencies = plan.bands.start_hz + np.arange(self._rate_hz * duration_s) / duration_s
         in_band = (plan.centres_hz > low_hz) & (plan.centres_hz < top_hz)
@@ -104,10 +103,7 @@ class CoarseFilter:
 
     def collapse(self, data: torch.Tensor) -> torch.Tensor:
         """The few seconds that hold each cell's chirps, with axes (cell, detector, frequency)."""
-        bands, duration_s = self._plan.bands, self._plan.effort.coarse_s
-        return bands.collapse(
-            self._dechirpers, data[None], duration_s, bands.start_hz, self._rate_hz
-        )
+        return self._dechirped.collapse(data, self._rate_hz)
 
     def peaks(self, collapsed: torch.Tensor, times: slice, cells: Array | None) -> torch.Tensor:
         """Each template's highest squared overlap in each detector."""

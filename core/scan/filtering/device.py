@@ -7,8 +7,8 @@ import torch
 
 from ...units import Array
 
-_CACHED_ELEMENTS = 2**15 + 2**14
-"""Complex numbers of which a transform's input and output fit in a CPU core's cache of 1 MB."""
+_CACHED_ELEMENTS = 3 * 2**15
+"""Complex numbers: the best of five sizes from 12,000 to 200,000, with a core's cache of 1 MB."""
 
 
 def pieces(count: int, elements_each: int, device: torch.device) -> Iterator[slice]:

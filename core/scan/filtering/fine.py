@@ -21,7 +21,7 @@ from .multirate import fast_size, phasor
 from .plan import MIN_POWER_SHARE, Plan
 from .quality import band_of, members_of, reweighted_square
 from .segment import Segment
-from .sidebands import Sidebands
+from .sidebands import PRICE, Sidebands
 
 _TIME_STEPS = np.arange(-10, 11)
 _LOUD = 5.5
@@ -62,15 +62,10 @@ class FineFilter:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         bank, effort, start_hz = plan.bank, plan.effort, plan.bands.start_hz
-        self._width_hz, self._fine_hz = (
-            4 * fast_size((min(top_hz, plan.top_hz) - start_hz) / 4)
-            for top_hz in (math.inf, effort.fine_top_hz)
-        )
+        self._fine_hz = 4 * math.ceil((min(effort.fine_top_hz, plan.top_hz) - start_hz) / 4)
+        self._width_hz = fast_size(max(plan.top_hz - start_hz, self._fine_hz))
         frequencies = start_hz + np.arange(self._width_hz * effort.series_s) / effort.series_s
-        functions = plan.basis.phase(frequencies)
-        # The cut in time spreads a little of the data beyond the basis's band, where it is flat.
-        functions[TIME_ROW] = 2 * np.pi * frequencies
-        self._whole_functions = plan.tensor(functions).float()
+        self._whole_functions = plan.tensor(plan.basis.delayable_phase(frequencies)).float()
         starts = np.searchsorted(plan.interval_of(frequencies), np.arange(1, len(plan.edges_hz)))
         self._interval_ends = plan.tensor(starts - 1)
 
@@ -118,11 +113,11 @@ class FineFilter:
         if self._sidebands is None:
             return self._finalists(plain, len(data))
 
-        envelope, price = self._sidebands.fit(overlaps, power, variance)
+        envelope, pays = self._sidebands.fit(overlaps, power, variance)
         power = power * square(envelope)
         snr, trusted = self._measure(overlaps * envelope.conj(), power, variance)
-        trusted = (trusted - price).clamp_(min=0)
-        found = found & (trusted > plain.trusted_square) & (price > 0)
+        trusted = (trusted - PRICE).clamp_(min=0)
+        found = found & pays & (trusted > plain.trusted_square)
         # The other detectors may bear out either, so the best of each kind is ranked.
         both = (
             self._finalists(plain._replace(envelope=torch.ones_like(envelope)), len(data)),

@@ -6,10 +6,11 @@ of the data, and bins ``1 / tau`` apart. The idea is that of the multirate filte
 noise into the SNR. The bands' edges were set by hand.
 """
 
+import copy
 import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -41,6 +42,10 @@ class _Band:
     @property
     def n_bins(self) -> int:
         return self.width_hz * self.duration_s
+
+    @property
+    def frequencies_hz(self) -> Array:
+        return self.start_hz + np.arange(self.n_bins) / self.duration_s
 
 
 def phasor(phase: torch.Tensor, modulus: torch.Tensor | float = 1.0) -> torch.Tensor:
@@ -84,17 +89,30 @@ class MultirateGrid:
             _band((*rise, *fall), reach_s(rise[0]) + ahead_s)
             for rise, fall in itertools.pairwise(ends)
         ]
-        grids = [band.start_hz + np.arange(band.n_bins) / band.duration_s for band in self._bands]
         self.start_hz = self._bands[0].start_hz
-        self.frequencies_hz: Array = np.concatenate(grids)
-        self._windows = [
-            torch.tensor(taper(np.array(band.corners_hz), grid), dtype=torch.float32, device=device)
-            for band, grid in zip(self._bands, grids, strict=True)
-        ]
+        windows = (taper(np.array(band.corners_hz), band.frequencies_hz) for band in self._bands)
+        self._windows = [torch.tensor(each, dtype=torch.float32, device=device) for each in windows]
 
-    def n_bins_below(self, top_hz: float) -> int:
-        """How many leading bins belong to the bands that hold frequencies well below this."""
-        return sum(band.n_bins for band in self._bands if band.corners_hz[1] < top_hz)
+    @property
+    def frequencies_by_band_hz(self) -> list[Array]:
+        return [band.frequencies_hz for band in self._bands]
+
+    @property
+    def frequencies_hz(self) -> Array:
+        return np.concatenate(self.frequencies_by_band_hz)
+
+    def n_bands_below(self, top_hz: float) -> int:
+        """How many bands hold frequencies well below this."""
+        return sum(band.corners_hz[1] < top_hz for band in self._bands)
+
+    def shortened(self, durations_s: Sequence[float]) -> "MultirateGrid":
+        """The lowest bands, one for each duration, cut to about that."""
+        grid = copy.copy(self)
+        grid._bands = [
+            replace(band, duration_s=min(fast_size(duration_s), band.duration_s))
+            for band, duration_s in zip(self._bands, durations_s, strict=False)
+        ]
+        return grid
 
     def compress(self, segment: Segment) -> torch.Tensor:
         """A segment's spectrum at ``frequencies_hz``, shared out between overlapping bands."""
@@ -109,6 +127,14 @@ class MultirateGrid:
             parts.append(part * window)
         return torch.cat(parts, dim=-1)
 
+    def cut(
+        self, dechirpers: torch.Tensor, data: torch.Tensor, onto: "MultirateGrid"
+    ) -> torch.Tensor:
+        """The product of the two on a `shortened` grid, keeping the times from zero."""
+        durations_s = [band.duration_s for band in onto._bands]
+        parts = self._products(dechirpers, data, durations_s)
+        return torch.cat([part.mul_(1 / band.n_bins) for band, part in parts], dim=-1)
+
     def collapse(
         self,
         dechirpers: torch.Tensor,
@@ -117,26 +143,27 @@ class MultirateGrid:
         start_hz: int,
         width_hz: int,
     ) -> torch.Tensor:
-        """The product of the two on one even grid, keeping the times in [0, duration_s).
-
-        Both have three axes, which broadcast. Bands beyond the dechirpers' last bin are left out.
-        """
+        """The product of the two on one even grid, keeping the times in [0, duration_s)."""
         rows, columns = (max(dechirpers.shape[axis], data.shape[axis]) for axis in (0, 1))
         joined = data.new_zeros((rows, columns, width_hz * duration_s))
-        first = 0
-        for band in self._bands:
+        durations_s = [duration_s for band in self._bands if band.start_hz < start_hz + width_hz]
+        for band, part in self._products(dechirpers, data, durations_s):
             offset = (band.start_hz - start_hz) * duration_s
-            if first == dechirpers.shape[-1] or offset >= joined.shape[-1]:
-                break
-            left, right = (
-                each.narrow(-1, first, band.n_bins).expand(rows, -1, -1)
-                for each in (dechirpers, data)
-            )
+            target = joined[..., offset : offset + part.shape[-1]]
+            target.add_(part[..., : target.shape[-1]], alpha=1 / band.n_bins)
+        return joined
+
+    def _products(
+        self, dechirpers: torch.Tensor, data: torch.Tensor, durations_s: Sequence[int]
+    ) -> Iterator[tuple[_Band, torch.Tensor]]:
+        """Each band's, cut to its duration and ``n_bins`` times too large. Three axes broadcast."""
+        rows, columns = (max(dechirpers.shape[axis], data.shape[axis]) for axis in (0, 1))
+        dechirpers, data, first = dechirpers.expand(rows, -1, -1), data.expand(rows, -1, -1), 0
+        for band, duration_s in zip(self._bands, durations_s, strict=False):
+            left, right = (each.narrow(-1, first, band.n_bins) for each in (dechirpers, data))
             kept = data.new_empty((rows, columns, band.width_hz * duration_s))
             for piece in pieces(rows, columns * band.n_bins, data.device):
                 series = torch.fft.ifft(left[piece] * right[piece], norm="forward")
                 kept[piece] = series.narrow(-1, 0, kept.shape[-1])
-            target = joined[..., offset : offset + kept.shape[-1]]
-            target.add_(torch.fft.fft(kept)[..., : target.shape[-1]], alpha=1 / band.n_bins)
+            yield band, torch.fft.fft(kept)
             first += band.n_bins
-        return joined

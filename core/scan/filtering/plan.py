@@ -52,12 +52,13 @@ class Effort:
     rank_offset: float = 0.0
     """Brings the ranks of Gaussian noise to those of a dense bank, whose model then serves.
     Measured on the slides of 200 s of three detectors' noise."""
-    sidebands: int = 0
-    """The most precession harmonics that a template may gain: see `sidebands`."""
+    sidebands: bool = False
+    """Whether a template may gain a second precession harmonic: see `sidebands`."""
 
 
 # Chosen by hand, like the banks' recipes. A sparse bank's misfit is what a template that keeps 94%
-# or 92% of the SNR leaves behind, as it does of a moderately precessing source.
+# or 92% of the SNR leaves behind, as it does of a moderately precessing source. A strongly
+# precessing one may keep only 88% even in two harmonics.
 _EARLY = Effort(
     coarse_s=6,
     seeds=5,
@@ -80,9 +81,13 @@ _FULL = Effort(
     chi_squared_bands=16,
     misfit_allowed=DENSE_MISFIT,
 )
+_SHORT_FROM_HZ, _SHORT_COARSE_S = 45.0, 4
+"""Only the lowest frequencies of a cell's outermost chirps lie beyond these seconds, and from this
+cutoff on they carry too little of the SNR to change which peaks are highest."""
+
 _SPARSE_EARLY = replace(_EARLY, seeds=4, finalists=1, misfit_allowed=0.12)
 _SPARSE_FULL = replace(_FULL, seeds=8, finalists=1, misfit_allowed=0.15, rank_offset=-0.7)
-_PRECESSING_FULL = replace(_SPARSE_FULL, misfit_allowed=0.3, sidebands=3)
+_PRECESSING_FULL = replace(_SPARSE_FULL, misfit_allowed=0.3, sidebands=True)
 
 
 class Norms(NamedTuple):
@@ -112,6 +117,7 @@ class Plan:
         self.basis, self.bank, self.cutoff_hz, self.device = basis, bank, cutoff_hz, device
         self.includes_merger = cutoff_hz >= TOP_HZ
         early, full = (_SPARSE_EARLY, _SPARSE_FULL) if sparse else (_EARLY, _FULL)
+        early = replace(early, coarse_s=_SHORT_COARSE_S) if cutoff_hz >= _SHORT_FROM_HZ else early
         full = _PRECESSING_FULL if precessing else full
         self.effort = full if self.includes_merger else early
         self.low_hz = float(basis.frequencies_hz[0])
