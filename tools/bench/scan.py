@@ -16,8 +16,8 @@ from ...core.scan.classes import Classes
 from ...core.scan.filtering import MatchedFilter, build_searches
 from ...core.simulation import noise_curve, whitened_snapshot
 from ...core.sources.classes import CLASSES
-from ...core.sources.parameters import Intrinsic
-from ...core.sources.priors import Prior
+from ...core.sources.parameters import Intrinsic, component_masses
+from ...core.sources.priors import Prior, intrinsic_of
 from ...core.strain.snapshot import SAMPLE_RATE_HZ, Snapshot
 from ...core.units import NS_PER_S, Array
 from ...core.waveform.chirp_time import time_to_merger_s
@@ -26,6 +26,7 @@ from .timing import DETECTORS, Bench, Row, ask_peer, cpu_seconds, row
 _END_GPS = 1_400_000_000
 _STRIDES_A_REPEAT = 5
 _SAMPLED_TEMPLATES = 48
+_BANK_DRAWS = 1_000_000
 _LENGTH_STEP_S = 8
 _PEER = Path(__file__).with_name("pycbc_peer.py")
 _MATRIX_SIZE = 1024
@@ -36,23 +37,18 @@ def scan(bench: Bench) -> list[Row]:
     snapshots = _noise(bench)
     segmenter, searches = build_searches(bench.settings.prior, bench.settings.scan)
     whole_s = _scanner_seconds(bench, bench.settings.prior, snapshots)
-    peer, each_s = _pycbc_seconds(bench, searches, snapshots[-1])
+    peer, banks = _pycbc_seconds(bench, searches, snapshots[-1])
     segments = [segmenter.segment(each, each.end_ns) for each in snapshots[1:]]
 
-    def compared(what: str, ours_s: float, counts: list[int], which: slice = slice(None)) -> Row:
-        theirs = (
-            each_s
-            if isinstance(each_s, str)
-            else 1e3 * len(DETECTORS) * float(each_s[which] @ counts[which])
-        )
-        return row(what, 1e3 * ours_s, _UNIT, peer, theirs) | {"templates": sum(counts[which])}
+    def compared(what: str, ours_s: float, which: slice = slice(None)) -> Row:
+        if isinstance(banks, str):
+            return row(what, 1e3 * ours_s, _UNIT, peer, banks)
+        sizes, each_s = banks[:, which]
+        theirs_s = len(DETECTORS) * float(each_s @ sizes)
+        size = {"its templates": int(sizes.sum())}
+        return row(what, 1e3 * ours_s, _UNIT, peer, 1e3 * theirs_s) | size
 
-    fine = [len(search.plan.bank.parameters) for search in searches]
-    coarse = [len(search.plan.bank.coarse) for search in searches]
-    rows = [
-        compared("whole scan; the peer filters the whole bank", whole_s, fine),
-        compared("whole scan; the peer filters only the coarse templates", whole_s, coarse),
-    ]
+    rows = [compared("whole scan; the peer's banks have a match of 97%", whole_s)]
     classes_s = _scanner_seconds(bench, tuple(CLASSES.values()), snapshots)
     rows.append(row("whole scan, all source classes", 1e3 * classes_s, _UNIT))
     for place, search in enumerate(searches):
@@ -60,9 +56,7 @@ def scan(bench: Bench) -> list[Row]:
         for segment in segments:
             search.run(segment)
         own_s = (time.process_time() - started) / len(segments)
-        rows.append(
-            compared(f"to {search.plan.cutoff_hz:g} Hz", own_s, fine, slice(place, place + 1))
-        )
+        rows.append(compared(f"to {search.plan.cutoff_hz:g} Hz", own_s, slice(place, place + 1)))
     return rows
 
 
@@ -131,23 +125,39 @@ def _scanner_seconds(bench: Bench, prior: Classes, snapshots: list[Snapshot]) ->
 def _pycbc_seconds(
     bench: Bench, searches: tuple[MatchedFilter, ...], snapshot: Snapshot
 ) -> tuple[str, Array | str]:
-    """The peer's name, and for each cutoff its cost a template and detector, or why it has none."""
+    """Its name; and each cutoff's templates and the cost of one in one detector, or why not."""
     arrays: dict[str, Array] = {}
     for place, search in enumerate(searches if bench.peers else ()):
         arrays |= {f"{place} {name}": values for name, values in _sample(search, snapshot).items()}
+    if arrays:
+        arrays |= _for_placing(bench.settings.prior)
     answer = ask_peer(bench, _PEER, arrays, bench.repeats)
     if isinstance(answer, str):
         return "PyCBC", answer
-    return answer["name"], np.array(answer["seconds"])
+    return answer["name"], np.array([answer["templates"], answer["seconds"]])
+
+
+def _for_placing(prior: Prior) -> dict[str, Array]:
+    """The noise and the binaries from which the peer lays out its own banks."""
+    noise = noise_curve("O3", DETECTORS[0])
+    chirps = intrinsic_of(prior.sample(_BANK_DRAWS, np.random.default_rng(0)))
+    masses = component_masses(chirps.chirp_mass, chirps.mass_ratio)
+    frequencies_hz = np.geomspace(*noise.band_hz, 4000)[1:-1]
+    return {
+        "all noise": np.array([frequencies_hz, noise.at(frequencies_hz)]),
+        "all binaries": np.array([*masses, chirps.chi_1, chirps.chi_2]),
+    }
 
 
 def _sample(search: MatchedFilter, snapshot: Snapshot) -> dict[str, Array]:
     """Whitened templates spread evenly over the bank, each as short as it can be, and the data."""
     plan, strain = search.plan, snapshot.strains[0]
     rate_hz = 2 ** math.ceil(math.log2(2 * plan.cutoff_hz))
-    by_mass = plan.bank.parameters[np.argsort(plan.bank.parameters[:, 0])]
+    # The coarse templates are spread over chirp mass about as the peer's are.
+    coarse = plan.bank.parameters[plan.bank.coarse]
+    by_mass = coarse[np.argsort(coarse[:, 0])]
     places = (np.arange(_SAMPLED_TEMPLATES) + 0.5) / _SAMPLED_TEMPLATES * len(by_mass)
-    arrays = {"rate_hz": np.array(rate_hz)}
+    arrays = {"rate_hz": np.array(rate_hz), "band_hz": np.array([plan.low_hz, plan.cutoff_hz])}
     for number, place in enumerate(places.astype(int)):
         chirp = Intrinsic(*by_mass[place])
         start_s, lead_s = (float(time_to_merger_s(f, chirp)) for f in (plan.low_hz, plan.cutoff_hz))
