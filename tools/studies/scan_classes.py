@@ -1,7 +1,9 @@
 """Whether each class's sources are found, and as one event, when the scan listens for all classes.
 
-Every second source is made with a waveform that the banks do not have. The scan starts cold, so
-its false-alarm rates are the model's, which lie above those of a scan that has run for a while.
+The sources fill the volume, so most are near the lowest SNR, and every second one is made with a
+waveform that the banks do not have. The scan starts cold, so its false-alarm rates are the model's,
+which lie above those of a scan that has run for a while. Only seconds that can trigger are scanned:
+those of the cutoffs until the first warning, and that of the merger.
 """
 
 from dataclasses import replace
@@ -11,6 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ...core.scan import Scanner, Trigger, same_merger
+from ...core.scan.bank import MERGER_LAG_S
 from ...core.simulation import whitened_snapshot
 from ...core.simulation.signals import APPROXIMANT
 from ...core.sources.parameters import Guess
@@ -28,9 +31,11 @@ from .harness.streaming import detectable_source
 _WITH_TIDES = ("IMRPhenomPv2_NRTidal", "IMRPhenomXP_NRTidalv3")
 _WITH_A_BLACK_HOLE = ("IMRPhenomPv2", "IMRPhenomXPHM")
 _SNR_RANGE = (12.0, 40.0)
-_WORTH_SCANNING_SNR = 6.0
-_AROUND_MERGER_S = range(-4, 3)
-"""Every second here is scanned, for echoes and precursors. Before, only those of the cutoffs."""
+_WORTH_SCANNING_SNR = 6.5
+_SLACK_S, _MERGER_SLACK_S = 0.3, 0.05
+"""How much earlier or later than its source a template may pass a cutoff, or merge."""
+_ECHOING_SNR, _AROUND_MERGER_S = 20.0, range(-4, 3)
+"""For a louder source every cutoff and each of these seconds is scanned, for a second event."""
 _EXTRA_S = 64
 _WARNINGS_S = (1.0, 5.0)
 
@@ -49,10 +54,9 @@ def measure(lab: Lab, cell: Cell, index: int, rng: np.random.Generator) -> Case:
     else:
         source = {**drawn, APPROXIMANT: _WITH_A_BLACK_HOLE[index % 2], "lambda_2": 0.0}
 
-    snr, window_s = (
-        float(np.exp(rng.uniform(*np.log(_SNR_RANGE)))),
-        lab.settings.conditioning.window_s,
-    )
+    faintest, loudest = _SNR_RANGE
+    snr = float(rng.uniform(loudest**-3, faintest**-3) ** (-1 / 3))
+    window_s = lab.settings.conditioning.window_s
     longer = replace(lab.settings.conditioning, window_s=window_s + _EXTRA_S)
     whitenings = lab.whitenings(str(rng.choice(lab.noise)), cell.detectors)
     clean, by_detector = whitened_snapshot(whitenings, source, END_GPS, None, longer)
@@ -62,15 +66,18 @@ def measure(lab: Lab, cell: Cell, index: int, rng: np.random.Generator) -> Case:
     noisy = signal + rng.standard_normal(signal.shape, np.float32)
 
     leads_s = time_to_merger_s(np.array(lab.settings.scan.cutoffs_hz), truth.intrinsic)
-    ends = {ceil(merger_gps - s + slack_s) for s in leads_s for slack_s in (-0.4, 0.4)}
+    early = {ceil(merger_gps - s + slack_s) for s in leads_s for slack_s in (-_SLACK_S, _SLACK_S)}
+    last = {ceil(merger_gps + MERGER_LAG_S + s) for s in (-_MERGER_SLACK_S, _MERGER_SLACK_S)}
+    if thorough := snr > _ECHOING_SNR:
+        last |= {ceil(merger_gps) + s for s in _AROUND_MERGER_S}
     scanner = Scanner(lab.settings.classes, lab.settings.scan)
-    found = [
-        (end_gps, trigger)
-        for end_gps in sorted(ends | {ceil(merger_gps) + s for s in _AROUND_MERGER_S})
-        if np.linalg.norm(signal[:, : _stop(clean, end_gps)]) > _WORTH_SCANNING_SNR
-        for trigger in scanner.process(cut(clean, noisy, end_gps, window_s), 1)
-        if trigger.far_hz <= lab.settings.follow.significant_far_hz
-    ]
+    found: list[tuple[int, Trigger]] = []
+    for end_gps in sorted(early | last):
+        heard = np.linalg.norm(signal[:, : _stop(clean, end_gps)]) > _WORTH_SCANNING_SNR
+        if heard and (thorough or end_gps in last or not found):
+            triggers = scanner.process(cut(clean, noisy, end_gps, window_s), 1)
+            wanted_hz = lab.settings.follow.significant_far_hz
+            found += [(end_gps, each) for each in triggers if each.far_hz <= wanted_hz]
     own = [(end, each) for end, each in found if same_merger(each.guess, truth, each.cutoff_hz)]
     return {
         "source": source,
@@ -122,7 +129,8 @@ def tables(cases: ByCell) -> list[Table]:
         leads_s = np.array([max([-np.inf, *(t["lead_s"] for t in c["triggers"])]) for c in own])
         merged = sum(any(each["merged"] for each in case["triggers"]) for case in own)
         rows.append(
-            {"class": name, "sources": len(own), "found after merger": merged}
+            {"class": name, "sources": len(own), "found": int(np.isfinite(leads_s).sum())}
+            | {"found after merger": merged}
             | {f"{s:g} s early": int(np.sum(leads_s >= s)) for s in _WARNINGS_S}
             | {"more than one event": int(np.sum(column(own, "events") > 1))}
             | {"median SNR over optimal": float(np.median([_kept(case) for case in own]))}

@@ -1,77 +1,117 @@
-"""How far sources of the ``bns`` class are heard by different scans, on the same noise.
+"""How far pairs of neutron stars are heard, and how many get a warning, beside the first release.
 
-Each source is made fainter until it is no longer significant. With that threshold SNR ``t`` for
-each, the volume within which sources are found goes as ``mean(t^-3)``. This needs far fewer sources
-than counting those found. Only the dense banks are run, and no vetoes.
+That had the paper's prior alone, and five cutoffs that shared its false alarms evenly. Both scans
+use today's filters, on the same noise. Each source is made fainter until it is no longer
+significant. With that threshold SNR ``t``, the volume within which it is found goes as
+``chirp_mass^2.5 / t^3``. This needs far fewer sources than counting those found. Only the dense
+banks are run, and no vetoes; the other classes count through their share of the false alarms.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import lru_cache, partial
 from math import ceil, hypot, sqrt
 
 import numpy as np
+from matplotlib.figure import Figure
 
-from ...core.conditioning import ConditioningSettings, whitening_for
+from ...core.errors import InputError
 from ...core.scan import ScanSettings, same_merger
-from ...core.scan.background import Background
+from ...core.scan.background import COLD_START_S, Background
 from ...core.scan.bank import MERGER_LAG_S
-from ...core.scan.classes import is_sparse
 from ...core.scan.filtering import MatchedFilter, Segmenter, build_searches
-from ...core.scan.persistence import from_arrays, owner_of
-from ...core.scan.significance import trials_factors, trigger_of
-from ...core.scan.slides import Key
-from ...core.simulation import noise_curve, whitened_snapshot
-from ...core.sources.classes import BNS, SourceClass
+from ...core.scan.significance import slid_ranks, trials_factors, trigger_of
+from ...core.simulation import whitened_snapshot
+from ...core.sources.classes import BNS
 from ...core.sources.parameters import Guess
-from ...core.sources.priors import intrinsic_of
+from ...core.sources.priors import Prior, intrinsic_of
 from ...core.strain.snapshot import Snapshot
 from ...core.units import Array
 from ...core.waveform.chirp_time import time_to_merger_s
+from ..tables import Table
 from .harness.injections import END_GPS
+from .harness.lab import Cell, Lab
+from .harness.ledger import Case
+from .harness.runner import ByCell, column
 from .harness.streaming import detectable_source
 from .scan_classes import cut
 
-_DETECTORS = ("H1", "L1", "V1")
-_SNR_RANGE, _HALVINGS = (5.0, 30.0), 5
+_RELEASED = ScanSettings(cutoffs_hz=(29.0, 32.0, 38.0, 49.0, 56.0))
+_FULL_SNR_RANGE, _EARLY_SNR_RANGE, _HALVINGS = (5.5, 16.0), (6.0, 36.0), 4
 _LEAST_WARNING_S = 1.0
+_SCANS = {"released": "first release", "now": "these settings"}
+_RESAMPLES = 400
 
 
-def measure_thresholds(
-    scans: Sequence[tuple[Sequence[SourceClass], ScanSettings]],
-    state: Mapping[str, Array],
-    sources: int = 60,
-    seed: int = 0,
-) -> Array:
-    """Optimal network SNRs in O3 noise, with axes (source, scan, 2), judged by a saved background.
+def cells(lab: Lab) -> list[Cell]:
+    if BNS not in lab.settings.classes or lab.settings.scan.f_low_hz != _RELEASED.f_low_hz:
+        raise InputError("scan-reach needs the class bns, and the default scan.f_low_hz")
+    return [Cell(noise, detectors=lab.networks[-1]) for noise in lab.noise]
 
-    The first is enough for the full signal. The second is enough at the last cutoff that the source
-    passes with a second to spare.
-    """
-    rng, conditioning = np.random.default_rng(seed), ConditioningSettings()
-    whitenings = {name: whitening_for(noise_curve("O3", name), conditioning) for name in _DETECTORS}
-    thresholds = np.zeros((sources, len(scans), 2))
-    for row in thresholds:
-        source = detectable_source(BNS.prior, _DETECTORS, END_GPS - 1 - rng.random(), rng)
-        chirp = intrinsic_of({name: np.array(value) for name, value in source.items()})
-        truth = Guess(chirp, source["geocent_time"])
-        clean, snrs = whitened_snapshot(whitenings, source, END_GPS, None, conditioning)
-        signal = np.array([each.samples for each in clean.strains]) / hypot(*snrs.values())
-        noise = rng.standard_normal(signal.shape, np.float32)
-        for pair, (classes, settings) in zip(row, scans, strict=True):
-            (kind,) = (each for each in classes if not is_sparse(each))
-            owner = owner_of(kind, settings.f_low_hz)
-            backgrounds = from_arrays(state, {owner: kind}, settings)[0]
-            segmenter, searches = build_searches(classes, settings)
-            trials = trials_factors(searches, classes, settings.trials)
-            *early, full = (each for each in searches if each.source_class == kind.name)
-            spare_s = [truth.merger_time_gps - _end_gps(truth, each) for each in early]
-            last = [each for each, s in zip(early, spare_s, strict=True) if s >= _LEAST_WARNING_S]
-            for place, search in enumerate((full, last[-1])):
-                key = Key(owner, f"{search.cutoff_hz:g} {''.join(_DETECTORS)}")
-                judge = (segmenter, search, backgrounds.get(key, Background()), trials[search])
-                far_hz = partial(_far_hz, *judge, truth, clean, signal, noise)
-                pair[place] = _threshold(far_hz, settings.signal_far_hz)
-    return thresholds
+
+def measure(lab: Lab, cell: Cell, index: int, rng: np.random.Generator) -> Case:
+    """The optimal network SNR that the full signal needs, and the last cutoff that is in time."""
+    source = detectable_source(Prior(), cell.detectors, END_GPS - 1 - rng.random(), rng)
+    truth = Guess(intrinsic_of({k: np.array(v) for k, v in source.items()}), source["geocent_time"])
+    whitenings = lab.whitenings(cell.name, cell.detectors)
+    clean, snrs = whitened_snapshot(whitenings, source, END_GPS, None, lab.settings.conditioning)
+    signal = np.array([each.samples for each in clean.strains]) / hypot(*snrs.values())
+    noise = rng.standard_normal(signal.shape, np.float32)
+
+    case: Case = {"chirp_mass": source["chirp_mass"]}
+    for name, (segmenter, trials) in _scans(lab).items():
+        *early, full = trials
+        spare_s = [truth.merger_time_gps - _end_gps(truth, each) for each in early]
+        timely = [each for each, s in zip(early, spare_s, strict=True) if s >= _LEAST_WARNING_S]
+        case[name] = {"early": None, "full": None}
+        for search in (*timely[-1:], full):
+            background = _background(lab, cell, search.cutoff_hz)
+            judge = (segmenter, search, background, trials[search])
+            case[name]["full" if search is full else "early"] = _threshold(
+                partial(_far_hz, *judge, truth, clean, signal, noise),
+                lab.settings.follow.significant_far_hz,
+                _FULL_SNR_RANGE if search is full else _EARLY_SNR_RANGE,
+            )
+    return case
+
+
+@lru_cache(maxsize=1)
+def _scans(lab: Lab) -> dict[str, tuple[Segmenter, Mapping[MatchedFilter, float]]]:
+    """Each one's dense filters, by rising cutoff, with their trials factors."""
+    old, new = (
+        build_searches(Prior(), _RELEASED),
+        build_searches(lab.settings.classes, lab.settings.scan),
+    )
+    factors = trials_factors(new.searches, lab.settings.classes, lab.settings.scan.trials)
+    even = 2.0 * len(_RELEASED.cutoffs_hz)
+    return {
+        "released": (
+            old.segmenter,
+            {s: 2.0 if s.plan.includes_merger else even for s in old.searches},
+        ),
+        "now": (new.segmenter, {s: factors[s] for s in new.searches if s.source_class == BNS.name}),
+    }
+
+
+@lru_cache(maxsize=32)
+def _background(lab: Lab, cell: Cell, cutoff_hz: float) -> Background:
+    """Of just enough noise to end a cold start. As in the daemon, one serves both priors."""
+    segmenter, search = next(
+        (segmenter, search)
+        for segmenter, searches in reversed(_scans(lab).values())
+        for search in searches
+        if search.cutoff_hz == cutoff_hz
+    )
+    window_s, strides = lab.settings.conditioning.window_s, ceil(COLD_START_S) + 1
+    longer = replace(lab.settings.conditioning, window_s=window_s + strides)
+    whitenings, rng = lab.whitenings(cell.name, cell.detectors), np.random.default_rng(lab.seed)
+    whole = whitened_snapshot(whitenings, None, END_GPS, rng, longer)[0]
+    samples, background = np.array([each.samples for each in whole.strains]), Background()
+    for end_gps in range(END_GPS - strides, END_GPS):
+        snapshot = cut(whole, samples, end_gps, window_s)
+        peaks = search.run(segmenter.segment(snapshot, snapshot.end_ns))
+        background.add(slid_ranks(peaks, background, search.plan.bandwidth_hz).max(axis=0), 1.0)
+    return background
 
 
 def _end_gps(truth: Guess, search: MatchedFilter) -> int:
@@ -97,14 +137,50 @@ def _far_hz(
     return min((trigger_of(each, search, background, trials).far_hz for each in own), default=1.0)
 
 
-def _threshold(far_hz: Callable[[float], float], wanted_hz: float) -> float:
-    """By halving, then by interpolating the rate's logarithm. Infinite if none in range will do."""
-    ends = {False: (_SNR_RANGE[0], 1.0), True: (_SNR_RANGE[1], 0.0)}
+def _threshold(
+    far_hz: Callable[[float], float], wanted_hz: float, snrs: tuple[float, float]
+) -> float | None:
+    """By halving, then by interpolating the rate's logarithm. None if no SNR in range will do."""
+    rates_hz: dict[float, float] = {}
+    faint, loud = snrs
     for _ in range(_HALVINGS):
-        snr = sqrt(ends[False][0] * ends[True][0])
-        rate_hz = far_hz(snr)
-        ends[rate_hz <= wanted_hz] = snr, rate_hz
-    (faint, faint_hz), (loud, loud_hz) = ends[False], ends[True]
-    if not loud_hz:
-        return np.inf
+        snr = sqrt(faint * loud)
+        rates_hz[snr] = far_hz(snr)
+        faint, loud = (faint, snr) if rates_hz[snr] <= wanted_hz else (snr, loud)
+    loud_hz, faint_hz = (rates_hz.get(each) or far_hz(each) for each in (loud, faint))
+    if loud_hz > wanted_hz:
+        return None
     return float(np.interp(np.log(wanted_hz), np.log([loud_hz, faint_hz]), [loud, faint]))
+
+
+def _volumes(cases: Sequence[Case], scan: str) -> Array:
+    """Within which each source is warned of, and found at all."""
+    snrs = np.array([[case[scan][key] or np.inf for case in cases] for key in ("early", "full")])
+    return np.maximum.accumulate(column(cases, "chirp_mass") ** 2.5 / snrs**3)
+
+
+def tables(cases: ByCell) -> list[Table]:
+    rows = []
+    for noise, own in cases.items():
+        again = np.random.default_rng(0).integers(len(own), size=(_RESAMPLES, len(own)))
+        picks = np.vstack([np.arange(len(own)), again])
+        volumes = {scan: _volumes(own, scan)[:, picks].sum(axis=-1) for scan in _SCANS}
+        for scan, (warned, found) in volumes.items():
+            share, distance = warned / found, np.cbrt(found / volumes["released"][1])
+            rows.append(
+                {"noise": noise, "scan": _SCANS[scan], "sources": len(own)}
+                | {"share warned": float(share[0]), "its error": float(share.std())}
+                | {"distance": float(distance[0]), "error": float(distance.std())}
+            )
+    return [Table("Found mergers that fill the volume; a warning is 1 s or more early", rows)]
+
+
+def plot(figure: Figure, cases: ByCell) -> None:
+    axes = figure.subplots()
+    for noise, own in cases.items():
+        for scan, label in _SCANS.items():
+            warned, found = _volumes(own, scan)
+            share = warned / np.maximum(found, np.finfo(float).tiny)
+            axes.plot(column(own, "chirp_mass"), share, ".", label=f"{label}, {noise}")
+    axes.set(xlabel="chirp mass", ylabel="share of its volume in which a source is warned of")
+    axes.legend()
