@@ -20,7 +20,7 @@ from .training.config import TrainingConfig
 FORMAT_VERSION = 2
 """Of a network that corrects a table. The other kinds are written as version 1."""
 SHIPPED_MODEL = Path(__file__).with_name("lvk.safetensors")
-SHIPPED_CONFIG = "train-lvk"
+SHIPPED_CONFIG = "train-lvk-table"
 
 
 def checkpoint_beside(model_path: Path) -> Path:

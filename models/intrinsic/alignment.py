@@ -41,7 +41,7 @@ _ANCHOR_WINDOW_S = 0.003
 _TEMPERING = 0.7
 _WEAKER_HAND, _ITS_SHARE = np.array([0.03, 0.15, 0.5]), np.array([0.72, 0.2, 0.08])
 """One circular polarisation is weaker by ``tan(inclination / 2)^4``. These stand for the
-inclinations of sources above a given SNR: from face-on to 50, to 70 and to 90 degrees."""
+inclinations of sources above a given SNR: roughly face-on to 50, to 70 and to 90 degrees."""
 _IMPOSSIBLE = -30.0
 """The log weight of times that no direction explains. They are all that a bad clock leaves."""
 
@@ -175,10 +175,7 @@ def _directions(
     log_weights = by_second + jnp.where(jnp.abs(cosine) > 1, _IMPOSSIBLE, 0)
 
     axis, cosine = positions_s[1] / baseline_s, jnp.clip(cosine, -1, 1)[..., None]
-    # No baseline points along the Earth's axis.
-    across = jnp.cross(axis, np.array([0.0, 0, 1]))
-    across = (across + 1j * jnp.cross(axis, across)) / jnp.linalg.norm(across)
-    around = jnp.real(unit_phasor(2 * np.pi * uniforms[2])[..., None] * across)
+    around = jnp.real(unit_phasor(2 * np.pi * uniforms[2])[..., None] * _across(axis))
     toward = jnp.where(known.any(), known, cosine * axis + jnp.sqrt(1 - cosine**2) * around)
     delays = jnp.round(jnp.einsum("dx,cvx->cdv", positions_s, toward) / _STEP_S).astype(jnp.int32)
     samples = jnp.clip(first[:, None] - delays, 0, len(_TIMES_S) - 1)
@@ -200,12 +197,15 @@ def _draw_times(series: Numeric, window_s: Numeric, uniforms: Numeric) -> tuple[
 @stage
 def _patterns(tensors: Numeric, toward: Numeric) -> Numeric:
     """``F_plus + i F_cross`` at some polarisation angle: (chirp, detector, view)."""
-    west = jnp.cross(toward, np.array([0.0, 0, 1]))
-    helix = (west + 1j * jnp.cross(toward, west)) / (1e-12 + jnp.linalg.norm(west, axis=-1))[
-        ..., None
-    ]
+    helix = kept(_across(toward))
     pairs = (helix[..., None] * helix[..., None, :]).astype(jnp.complex64)
     return jnp.einsum("dxy,cvxy->cdv", tensors.astype(jnp.complex64), pairs)
+
+
+def _across(unit: Numeric) -> Numeric:
+    """Two unit vectors at right angles to it and each other, as real and imaginary parts."""
+    first = jnp.cross(unit, jnp.where(jnp.abs(unit[..., 2:]) < 0.9, np.eye(3)[2], np.eye(3)[0]))
+    return (first + 1j * jnp.cross(unit, first)) / jnp.linalg.norm(first, axis=-1, keepdims=True)
 
 
 @stage

@@ -149,9 +149,8 @@ class Simulator:
         drawn = torch.cat([torch.cat([own, broad], dim=1), densities[..., None]], dim=-1)
         points, log_flow = np.split(drawn.cpu().double().numpy(), [N_COORDINATES], axis=-1)
         log_flow = log_flow[..., 0]
-        log_mixture = np.logaddexp(
-            np.log(_FLOW_DRAWS) + log_flow, np.log(_BROAD_DRAWS) + DEFENSIVE.log_density(points)
-        )
+        log_broad = DEFENSIVE.log_density(points.reshape(-1, N_COORDINATES)).reshape(size, -1)
+        log_mixture = np.logaddexp(np.log(_FLOW_DRAWS) + log_flow, np.log(_BROAD_DRAWS) + log_broad)
         realised = jax.device_get(_realise_each(events, points))
         log_posterior = log_prior(self._config.prior, realised) + realised.log_likelihood
         own_weights = log_posterior[:, :_FLOW_DRAWS] - log_flow[:, :_FLOW_DRAWS]
@@ -172,13 +171,11 @@ def _stacked(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.array(leaves), *trees)
 
 
-def _each(function: Any, *arguments: Any) -> Any:
+def _each(chunk: int, function: Callable[..., Any], *rows: Any) -> Any:
     """Over the first axis: in turn on a CPU, whose cache holds one event, and else all at once."""
-    return jax.lax.platform_dependent(
-        *arguments,
-        cpu=lambda *rows: jax.lax.map(lambda row: function(*row), rows),
-        default=jax.vmap(function),
-    )
+    if chunk == 1:
+        return jax.lax.map(lambda row: function(*row), rows)
+    return jax.vmap(function)(*rows)
 
 
 @jax.jit
@@ -199,12 +196,12 @@ def _refiner(features_of: Callable[[Refined], Numeric]) -> Kernel:
         event = kept(with_data(event, signal + noise))
         return event, features_of(event)
 
-    def refine_each(_: int, *rows: Any) -> tuple[Refined, Numeric]:
-        return _each(one, *rows)
+    def refine_each(chunk: int, *rows: Any) -> tuple[Refined, Numeric]:
+        return _each(chunk, one, *rows)
 
-    return kernel()(refine_each)
+    return kernel(cpu_chunk=1)(refine_each)
 
 
-@kernel()
-def _realise_each(_: int, events: Refined, points: Array) -> Realised:
-    return _each(lambda event, own: realise(event.binned, event.basis, own), events, points)
+@kernel(cpu_chunk=1)
+def _realise_each(chunk: int, events: Refined, points: Array) -> Realised:
+    return _each(chunk, lambda event, own: realise(event.binned, event.basis, own), events, points)

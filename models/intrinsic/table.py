@@ -21,11 +21,11 @@ from ...core.units import Array, Numeric
 from ...core.waveform import unit_phasor
 
 TIDES = np.linspace(-4.4, 3.8, 96)
-RATIOS = np.linspace(-3.3, 3.6, 24)
+RATIOS = np.linspace(-3.3, 3.6, 48)
 _SPINS = np.linspace(-3.0, 3.0, 13)
 """The three grids, in the coordinates of `core.inference.intrinsic`."""
 
-_NEWTON_STEPS = 3
+_START_RATIOS, _NEWTON_STEPS = 24, 3
 _STEP = 2.0
 """Of the lattices, in measurement errors. A sum over a Gaussian is then right to 1.5%."""
 _START_NODES, _TIME_NODES, _CURVE_NODES, _RATIO_NODES = 5, 9, 7, 9
@@ -76,15 +76,18 @@ def posterior_table(event: Refined, directions: Numeric) -> Table:
     shapes = shapes.at[len(TIDES) : -1, :2].set(grid)
     lambdas = jnp.pad(lambdas[..., -1] * ladder / strengths[:, -1], ((0, 0), (0, len(grid) + 1)))
     phases = kept(place(binned, basis, *kept((shapes, 0.0, lambdas))).residual_phase)
-    positions = basis.snr * (phases[len(TIDES) : -1] - phases[-1]) @ (directions * binned.weights).T
-    positions = kept(positions.reshape(len(RATIOS), len(_SPINS), -1))
+    along = basis.snr * (phases - phases[-1]) @ (directions * binned.weights).T
+    positions = kept(along[len(TIDES) : -1].reshape(len(RATIOS), len(_SPINS), -1))
     ridge = _ridge(event, phases[: len(TIDES)], directions / basis.snr, positions)
 
     rung = jnp.interp(strengths[:, :-1], ladder, np.arange(len(TIDES), dtype=float))
-    ridge, positions, rung = kept(jax.tree.map(jnp.float32, (ridge, positions, rung)))
+    parts = ridge, positions, rung, jnp.diff(along[: len(TIDES)], axis=0)
+    ridge, positions, rung, steps = kept(jax.tree.map(jnp.float32, parts))
     below = jnp.minimum(rung.astype(jnp.int32), len(TIDES) - 2)
-    lower, upper = (_look_up(ridge, below + step, positions) for step in (0, 1))
-    log_likelihood, offset, variance = kept(lower + (rung - below) * (upper - lower))
+    # Most of the way to the next rung lies along the directions, and so can be followed exactly.
+    share, step = rung - below, jnp.moveaxis(rows_at(steps, below), -1, 0)
+    lower, upper = (_look_up(ridge, below + k, positions, (share - k) * step) for k in (0, 1))
+    log_likelihood, offset, variance = kept(lower + share * (upper - lower))
 
     by_ratio = kept(log_ratio_prior(ratios[:-1]) - RATIOS**2 / 2)
     return _over_spin(log_likelihood, offset, variance, by_ratio - TIDES[:, None] ** 2 / 2)
@@ -104,9 +107,10 @@ def _ridge(event: Refined, phases: Numeric, directions: Numeric, positions: Nume
     stiffness = np.array([0, 0, 1, 1]) / (variance + 1e-9)
 
     around = np.pad(_lattice(_START_NODES, _START_NODES), ((0, 0), (0, 2)))
-    starts = (positions[:, len(_SPINS) // 2, None] + around).reshape(-1, 4)
+    some = slice(None, None, len(RATIOS) // _START_RATIOS)
+    starts = (positions[some, len(_SPINS) // 2, None] + around).reshape(-1, 4)
     scores = snr_squared(binned, phases, kept(starts @ directions))
-    scores = kept(scores - np.repeat(RATIOS**2, len(around)).astype(np.float32))
+    scores = kept(scores - np.repeat(RATIOS[some] ** 2, len(around)).astype(np.float32))
     position = rows_at(starts, jnp.argmax(scores, axis=1))
 
     data = (binned.data * jnp.vstack([jnp.ones(len(binned.data)), directions])).T
@@ -130,9 +134,11 @@ def _ridge(event: Refined, phases: Numeric, directions: Numeric, positions: Nume
 
 
 @stage
-def _look_up(ridge: _Ridge, rung: Numeric, positions: Numeric) -> Numeric:
+def _look_up(ridge: _Ridge, rung: Numeric, positions: Numeric, shifts: Numeric) -> Numeric:
     """Log likelihood, and the offset's mean and variance, with axes (3, spin, tides, ratio)."""
-    _, curve, third, fourth = kept(positions.T[:, :, None])
+    _, curve, third, fourth = (
+        a + b for a, b in zip(*kept((positions.T[:, :, None], shifts)), strict=True)
+    )
     about = jnp.column_stack([ridge.centre, ridge.peak[:, 2:]])
     centre, *peak = kept(jnp.moveaxis(rows_at(about, rung), -1, 0))
     node = jnp.clip((third - centre) / _STEP + _RATIO_NODES // 2, 0, _RATIO_NODES - 1)
