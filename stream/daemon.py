@@ -6,7 +6,7 @@ source -> aligner -> buffers -> scan -> tracker -> worker -> publisher
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
@@ -64,16 +64,18 @@ class Daemon(Node):
             if self._follower.has_room and (step := self._intake.step()) is not None:
                 self._advance(step)
                 continue
+            self._await_scan()
             if self._has_paused():
                 self._add_last_tick()
             if self._owes_nothing():
                 self._scanning.save()
             self._wake.wait(IDLE_S)
+        self._await_scan()
         if self._stopping:
             self._finish_jobs_in_flight()
         else:
             self._finish_everything()
-        self._settle()
+        self._settle(everything=True)
         self._publisher.close(_SHUTDOWN_S if self._stopping else _LAST_DELIVERY_S)
         if self._owes_nothing():
             self._scanning.save(now=True)
@@ -83,6 +85,7 @@ class Daemon(Node):
         settings, options, watch = self._settings, self._options, self.watch
         self._wake = threading.Event()
         self._step: Step | None = None
+        self._scan_ahead: Future[Tick] | None = None
         prepare_output(settings.daemon.out)
         watch.out = settings.daemon.out
         state = stack.enter_context(closing(State(settings.daemon.state_folder)))
@@ -136,10 +139,11 @@ class Daemon(Node):
             except Refusal as refusal:
                 self.watch.refused(refusal)
         self._follower.pump()
-        self._settle()
+        if not self._options.lossless:
+            self._settle(everything=True)
 
-    def _settle(self) -> None:
-        for settlement in self._follower.tracker.take_settlements():
+    def _settle(self, everything: bool) -> None:
+        for settlement in self._follower.take_settlements(everything):
             self._scanning.settle(settlement)
 
     def _advance(self, step: Step) -> None:
@@ -147,6 +151,8 @@ class Daemon(Node):
         since_ns = self._step.end_ns if self._step else step.end_ns
         # A replay at full speed sends ahead, and the wait that this causes is no live latency.
         self._step = step = step if live else step._replace(arrived_s=time.monotonic())
+        if step.restarted:
+            self._await_scan()
         self._scanning.buffer(step)
         self.watch.lagging(lag_s := self._intake.lag_s)
         follower.note_newest(step.end_ns / NS_PER_S + lag_s)
@@ -167,15 +173,25 @@ class Daemon(Node):
 
     def _scan(self, tick: Tick, lag_s: float) -> None:
         follower = self._follower
+        waiting_since_s = time.monotonic()
+        self._await_scan()
         if lag_s > 0 and self._scanning.was_scanned_before_restart(tick.snapshot.end_ns):
             follower.add(replace(tick, triggers=()))
         elif self._options.lossless:
-            follower.add(self._scanning.scan(tick))
+            self._settle(everything=False)
+            tick = replace(tick, arrived_s=tick.arrived_s + time.monotonic() - waiting_since_s)
+            self._scan_ahead = self._scan_thread.submit(self._scanning.scan, tick)
         elif lag_s > self._settings.source.max_lag_s:
             follower.add(self._scanning.skip(tick, lag_s))
         else:
             stages = self._scanning.stages_beside(tick, self._scan_thread, self._wake)
             follower.add_while_scanning(tick, stages)
+
+    def _await_scan(self) -> None:
+        """At full speed, one second is scanned while the next is conditioned."""
+        scan, self._scan_ahead = self._scan_ahead, None
+        if scan is not None:
+            self._follower.add(scan.result())
 
     def _owes_nothing(self) -> bool:
         tracker = self._follower.tracker

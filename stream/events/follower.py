@@ -6,6 +6,7 @@ answered, as if inference took no time; the scan runs on meanwhile, until the wa
 ``_LOOKAHEAD_S`` of strain.
 """
 
+import math
 import statistics
 import time
 from collections import deque
@@ -14,7 +15,7 @@ from dataclasses import replace
 
 from ...core.scan import Trigger
 from ..workers.jobs import Answer, Workers
-from .candidate import Tick, Update
+from .candidate import Settlement, Tick, Update
 from .tracker import Tracker
 
 _LOOKAHEAD_S = 8 * 128
@@ -40,6 +41,9 @@ class Follower:
         self._warning_s: deque[float] = deque(maxlen=3)
         self._caught_up, self._scanning_ns = True, 0
         self._newest_gps = self._newest_s = 0.0
+        self._added = 0
+        self._held: list[tuple[int, Settlement]] = []
+        """Each with the count of ticks after which it is due."""
 
     @property
     def has_room(self) -> bool:
@@ -54,6 +58,7 @@ class Follower:
         self._newest_gps, self._newest_s = end_gps, time.monotonic()
 
     def add(self, tick: Tick) -> None:
+        self._added += 1
         self._ticks.append((tick, time.monotonic()))
         self.pump()
 
@@ -90,11 +95,24 @@ class Follower:
         while not self.tracker.jobs_in_flight:
             if self._dispatch() or not self._caught_up or not self._ticks:
                 break
+            self._hold_settlements()
             # Live it would not have waited in line, so that is no part of its latency.
             tick, since_s = self._ticks.popleft()
             self.tracker.observe(
                 replace(tick, arrived_s=tick.arrived_s + time.monotonic() - since_s)
             )
+
+    def _hold_settlements(self) -> None:
+        """Until the furthest that the scan can have run ahead, so that no timing decides when."""
+        due = self._added - len(self._ticks) + 1
+        due += math.ceil(_LOOKAHEAD_S / self._ticks[0][0].snapshot.duration_s)
+        self._held += [(due, each) for each in self.tracker.take_settlements()]
+
+    def take_settlements(self, everything: bool) -> list[Settlement]:
+        """Without ``everything``, those that a lossless run tells the scan before its next tick."""
+        due = [each for at, each in self._held if everything or at <= self._added]
+        del self._held[: len(due)]
+        return due + (self.tracker.take_settlements() if everything else [])
 
     def collect(self) -> None:
         """Publish what the workers have answered, and begin nothing new."""

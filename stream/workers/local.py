@@ -117,7 +117,9 @@ class LocalWorker:
                 send(link, self._setup)
             if isinstance(reply := receive(link), str):
                 raise InputError(reply)
-            log.info("inference worker ready", pid=process.pid, device=self._setup.device, **reply)
+            log.info(
+                "inference worker ready", pid=process.pid, device=self._setup.device, **reply or {}
+            )
             link.settimeout(self._timeout_s)
             self._started, self._failed_starts, self._failed_jobs = True, 0, 0
             self._ready.set()

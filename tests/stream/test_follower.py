@@ -132,3 +132,20 @@ def test_a_worker_process_gives_way_only_in_a_job_that_can_wait():
             worker.submit(replace(job, can_wait=can_wait))
             (answer,) = rig.wait_until(lambda: worker.interrupt() or worker.answers())
             assert (answer.gave_way, answer.posterior is None) == (can_wait, can_wait)
+
+
+def test_at_full_speed_the_scan_hears_a_verdict_at_the_same_second_however_slow_the_worker():
+    def heard_at(is_slow):
+        mergers, worker, heard = [Merger(T0, snr=18, stops_s=20)], Worker(), []
+        follower = Follower(Tracker(SETTINGS, True), worker, heard.count, heard.count, True)
+        scanner = Scanner(mergers, SETTINGS)
+        for second in range(-32, 12):
+            while worker.job and not (is_slow and follower.has_room):
+                worker.finish(mergers)
+                follower.pump()
+            heard += [(second, each) for each in follower.take_settlements(everything=False)]
+            tick = tick_at(second)
+            follower.add(replace(tick, triggers=tuple(scanner.process(tick.snapshot))))
+        return heard
+
+    assert heard_at(is_slow=True) == heard_at(is_slow=False) != []
