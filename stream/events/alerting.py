@@ -5,7 +5,7 @@ from typing import Self
 
 import structlog
 
-from ...core.inference.forecast import measure
+from ...core.inference.forecast import Measurement, measure
 from ...core.inference.result import Posterior
 from ..wire.limits import Refusal
 from ..workers.jobs import Answer, Job, SearchWindow
@@ -21,8 +21,8 @@ _OUTSIDE_MASS_ERROR = 0.02
 """Relative: how far another search's template is taken to lie from the true chirp mass."""
 _HURRY_SHARE = 0.1
 """Of the time left, which a warning may spend on more samples than its map needs. A choice."""
-_LOUDER = 1.0
-"""In SNR. A posterior that falls this far short of a template has missed the peak."""
+_MISSED_POWER = 10.0
+"""In SNR^2. Noise alone lifts a trigger by a few, since each detector has its own amplitude."""
 
 
 class Alerting(Task):
@@ -71,17 +71,18 @@ class Alerting(Task):
         return Job(name, self.tick.snapshot, request, window)
 
     def fail(self, answer: Answer) -> None:
-        retries.note_failure(self.candidate, answer, self.tick, self.aims_final)
+        if self._louder is None:
+            retries.note_failure(self.candidate, answer, self.tick, self.aims_final)
 
     def conclude(self, posterior: Posterior) -> News | None:
         candidate = self.candidate
-        if self._louder and self._louder.snr > posterior.snr + _LOUDER:
-            return log.info("again, from a louder trigger", snr=self._louder.snr, had=posterior.snr)
+        measured = measure(self.tick.snapshot, posterior)
+        if self._is_overtaken(posterior, measured):
+            return log.info("starting again, from a louder trigger", snr=round(posterior.snr, 1))
         retries.note_answer(candidate, self.aims_final)
         past_merger = posterior.data_end_gps >= posterior.merger_time_gps
         no_more = self.tick.last or retries.is_exhausted(candidate)
         is_final = posterior.includes_merger or (past_merger and no_more)
-        measured = measure(self.tick.snapshot, posterior)
         verdict = judge(candidate, posterior, measured, is_final, self.settings.follow)
         fit = Fit(posterior.best_fit, posterior.snr, posterior.f_max_hz)
         if verdict.alert_type == "EARLYWARNING" and not self.significance.significant:
@@ -107,6 +108,14 @@ class Alerting(Task):
         if candidate.reference is None or posterior.snr > candidate.reference.snr:
             candidate.reference = measured
         return News(verdict.alert_type, posterior)
+
+    def _is_overtaken(self, posterior: Posterior, measured: Measurement) -> bool:
+        """By a trigger that came too late to start from. Nothing is given up without trying it."""
+        if self._louder is None:
+            return False
+        verdict = judge(self.candidate, posterior, measured, self.aims_final, self.settings.follow)
+        missed = self._louder.snr**2 > posterior.snr**2 + _MISSED_POWER
+        return missed or verdict.alert_type in (None, "RETRACTION")
 
     def _settle(self, verdict: Verdict, posterior: Posterior, is_final: bool) -> None:
         """Only a significant final alert keeps its triggers out of the scan's background.

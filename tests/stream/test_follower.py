@@ -81,10 +81,13 @@ def test_inference_runs_beside_the_scan_and_what_waits_for_its_end(seconds, now,
     assert update.significance.far_hz == (1e-10 if at_once else 1e-12)
 
 
-def test_a_louder_trigger_in_the_same_data_restarts_the_final_analysis():
+@pytest.mark.parametrize("fails", [False, True])
+def test_a_louder_trigger_in_the_same_data_restarts_the_final_analysis(fails):
     run, tick = live(range(-16, 1)), tick_at(1)
     run.follower.add(tick)
     run.worker.finish()
+    if fails:
+        run.worker.done = [Answer(run.worker.job.name, no_data="nothing near the guess")]
     louder = trigger_in(tick, better := Merger(T0, snr=40, chirp_mass=1.21))
     run.follower.add_while_scanning(tick, [[louder]])
     assert not run.updates and louder.guess in run.worker.job.request.guesses
