@@ -1,19 +1,22 @@
-"""The likelihood beside LAL, the posterior beside BAYESTAR, and growth with the samples."""
+"""The likelihood beside LAL, the posterior beside BAYESTAR, its calls into JAX, and its growth."""
 
+import shutil
 from dataclasses import replace
 from functools import cache, partial
 from math import floor
+from pathlib import Path
 
 import lal
 import lalsimulation
 import numpy as np
 
+from ...core.compute.kernels import shaped_for_gpu
 from ...core.inference.likelihood.heterodyne import FrequencyData
 from ...core.inference.likelihood.inner_products import inner_products
 from ...core.inference.likelihood.relative_binning import RelativeBinning, relative_binning
 from ...core.inference.result import Request
 from ...core.inference.sampling.weights import resample
-from ...core.simulation import whitened_snapshot
+from ...core.simulation import optimal_snr, whitened_snapshot
 from ...core.simulation.signals import lal_arguments
 from ...core.sources.parameters import Binary
 from ...core.strain.detectors import responses, sidereal_angle
@@ -23,10 +26,12 @@ from ...core.waveform import STRAIN_UNIT
 from ..studies.evolution import GW170817_LIKE
 from ..studies.harness.injections import request_near
 from ..studies.harness.lab import Lab, time_name
-from .timing import DETECTORS, Bench, Row, cpu_seconds, row
+from .calls_peer import profiled, wall_seconds
+from .timing import DETECTORS, Bench, Row, ask_peer, cpu_seconds, row
 
-_NOISE = "O2"
+NOISE = "O2"
 _TIMES_S = (10.0, 0.0)
+_WEAK_SNR, _SNR_BAND_HZ = 12.0, (23.0, 1000.0)
 _EFFECTIVE_SAMPLES = 10_000
 _OUR_SAMPLES, _LAL_SAMPLES = 8192, 512
 
@@ -51,7 +56,7 @@ def likelihood(bench: Bench) -> list[Row]:
         few = {name: values[:_LAL_SAMPLES] for name, values in samples.items()}
         lal_s = cpu_seconds(partial(_lal_products, data, few), bench.repeats) / _LAL_SAMPLES
         ours, theirs = (
-            _log_likelihood(products(data, few), few) for products in (ours_of, _lal_products)
+            log_likelihood(products(data, few), few) for products in (ours_of, _lal_products)
         )
         agreement = {"largest difference in ln L": float(np.abs(ours - theirs).max())}
         rows.append(row(what, 1e6 * ours_s, "CPU us a sample", "LAL", 1e6 * lal_s) | agreement)
@@ -61,15 +66,15 @@ def likelihood(bench: Bench) -> list[Row]:
 def posterior(bench: Bench) -> list[Row]:
     lab, rows = _lab(bench), []
     engine = lab.engine(effective_samples=_EFFECTIVE_SAMPLES)
-    for seconds in _TIMES_S:
-        snapshot, request = _event(lab, seconds)
+    for seconds, snr in (*((seconds, None) for seconds in _TIMES_S), (0.0, _WEAK_SNR)):
+        snapshot, request = _event(lab, seconds, snr)
         fit = engine.infer(snapshot, request)
         ours_s = cpu_seconds(partial(engine.infer, snapshot, request), bench.repeats)
         theirs: float | str = "not run"
         if bench.peers:
             from ..studies.harness.bayestar import bayestar_map
 
-            spectra = lab.spectra(_NOISE, DETECTORS)
+            spectra = lab.spectra(NOISE, DETECTORS)
             theirs = bayestar_map(snapshot, fit, spectra, lab.settings.prior)[1]
         what = (
             f"{time_name(seconds)}, SNR {fit.snr:.0f}, {fit.n_effective:,.0f} effective and the map"
@@ -77,6 +82,50 @@ def posterior(bench: Bench) -> list[Row]:
         rate = {"efficiency": fit.efficiency, "effective a CPU s": fit.n_effective / ours_s}
         rows.append(row(what, ours_s, "CPU s", "BAYESTAR's map", theirs) | rate)
     return rows
+
+
+def calls(bench: Bench) -> list[Row]:
+    """Calls and host time are those with a GPU's chunks. `calls_peer` says how they are measured.
+
+    The host's share is of the time that a posterior takes with the CPU's own chunks, since a CPU
+    is slow on a GPU's, which would flatter it.
+    """
+    lab, rows = _lab(bench), []
+    engine = lab.engine(effective_samples=_EFFECTIVE_SAMPLES)
+    peer = _calls_of_peer(bench)
+    for place, seconds in enumerate(_TIMES_S):
+        infer = partial(engine.infer, *_event(lab, seconds))
+        infer()
+        total_s = float(np.median([wall_seconds(infer) for _ in range(bench.repeats)]))
+        with shaped_for_gpu():
+            ours = _call_figures(profiled(infer, bench.repeats) | {"total_s": total_s})
+        theirs = (
+            dict.fromkeys(ours, peer)
+            if isinstance(peer, str)
+            else _call_figures(peer["events"][place])
+        )
+        rows += [
+            row(time_name(seconds), figure, unit, "the other installation", theirs[unit])
+            for unit, figure in ours.items()
+        ]
+    return rows
+
+
+def _call_figures(profile: Row) -> Row:
+    return {
+        "calls into JAX": profile["calls"],
+        "ms in all": 1e3 * profile["total_s"],
+        "ms on the host": 1e3 * profile["host_s"],
+        "% on the host": 100 * profile["host_s"] / profile["total_s"],
+    }
+
+
+def _calls_of_peer(bench: Bench) -> Row | str:
+    if not (command := bench.peer_command and shutil.which(bench.peer_command)):
+        return "no --peer-command"
+    beside = replace(bench, peer_python=str(Path(command).with_name("python")))
+    asked = {"effective_samples": _EFFECTIVE_SAMPLES, "before_merger_s": _TIMES_S}
+    return ask_peer(beside, Path(__file__).with_name("calls_peer.py"), asked, bench.repeats)
 
 
 def growth_with_samples(bench: Bench) -> list[Row]:
@@ -96,13 +145,16 @@ def _lab(bench: Bench) -> Lab:
 
 
 @cache
-def _event(lab: Lab, before_merger_s: float) -> tuple[Snapshot, Request]:
-    rng, whitenings = np.random.default_rng(0), lab.whitenings(_NOISE, DETECTORS)
-    end_gps = floor(GW170817_LIKE["geocent_time"] - (before_merger_s or -2.0))
-    snapshot, _ = whitened_snapshot(
-        whitenings, GW170817_LIKE, end_gps, rng, lab.settings.conditioning
-    )
-    return snapshot, request_near(lab, _NOISE, DETECTORS, GW170817_LIKE, end_gps, rng)
+def _event(lab: Lab, before_merger_s: float, snr: float | None = None) -> tuple[Snapshot, Request]:
+    """Like GW170817, or moved to the distance at which its whole signal has this SNR."""
+    rng, whitenings = np.random.default_rng(0), lab.whitenings(NOISE, DETECTORS)
+    source = dict(GW170817_LIKE)
+    if snr is not None:
+        loudness = optimal_snr(source, lab.spectra(NOISE, DETECTORS), _SNR_BAND_HZ)
+        source["luminosity_distance"] *= float(np.linalg.norm(list(loudness.values()))) / snr
+    end_gps = floor(source["geocent_time"] - (before_merger_s or -2.0))
+    snapshot, _ = whitened_snapshot(whitenings, source, end_gps, rng, lab.settings.conditioning)
+    return snapshot, request_near(lab, NOISE, DETECTORS, source, end_gps, rng)
 
 
 def _responses(detectors: tuple[str, ...], samples: dict[str, Array]) -> tuple[Array, Array]:
@@ -137,7 +189,7 @@ def _lal_products(data: RelativeBinning, samples: dict[str, Array]) -> tuple[Arr
     ]
 
 
-def _log_likelihood(products: tuple[Array, Array], samples: dict[str, Array]) -> Array:
+def log_likelihood(products: tuple[Array, Array], samples: dict[str, Array]) -> Array:
     overlaps, norms = (each.sum(axis=0).real for each in products)
     distance_mpc = samples["luminosity_distance"]
     return overlaps / distance_mpc - norms / (2 * distance_mpc**2)

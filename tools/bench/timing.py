@@ -37,6 +37,8 @@ class Bench:
     peer_command: str | None = None
     """Another installation's ``chirpwatch``, to be timed beside this one."""
     sources: int = 30
+    device: str = "cpu"
+    """That which the stage ``device`` compares with the CPU."""
 
 
 def cpu_seconds(work: Callable[[], object], repeats: int) -> float:

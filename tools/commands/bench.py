@@ -18,6 +18,8 @@ STAGES = {
     "kernel": ("scan.kernel", "The scan's main kernel beside a matrix product"),
     "likelihood": ("inference.likelihood", "Waveform and likelihood beside LAL"),
     "posterior": ("inference.posterior", "Posterior and map beside BAYESTAR"),
+    "calls": ("inference.calls", "A posterior's calls into JAX, and its time on the host"),
+    "device": ("device.check", "A device beside the CPU: agreement, and each stage's time"),
     "samples": ("inference.growth_with_samples", "Ten times the samples"),
     "templates": ("scan.growth_with_templates", "Ten times the templates"),
     "start": ("service.start", "Start-up"),
@@ -28,13 +30,13 @@ STAGES = {
     "cogwheel": ("cogwheel.posterior", "The posterior of GW170817 beside cogwheel"),
     "pointing": ("pointing.fields", "ZTF's best fields beside gwemopt's"),
 }
-_ONLY_IF_NAMED = ("short-blocks", "soak", "cogwheel", "pointing")
+_ONLY_IF_NAMED = ("device", "short-blocks", "soak", "cogwheel", "pointing")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
     parser.epilog = "stages:\n" + "\n".join(
-        f"  {name:12}{text}" for name, (_, text) in STAGES.items()
+        f"  {name:14}{text}" for name, (_, text) in STAGES.items()
     )
     add = parser.add_argument
     add(
@@ -42,6 +44,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="*",
         metavar="STAGE",
         help=f"default: all but {', '.join(_ONLY_IF_NAMED)}",
+    )
+    add(
+        "--device",
+        choices=("cpu", "cuda"),
+        help="check it against the CPU, with the stage device unless others are named; "
+        "cpu stands in for a GPU",
     )
     add("--out", type=Path, metavar="DIR", help="also write bench.md and bench.json there")
     add("--no-peers", action="store_true", help="time chirpwatch alone")
@@ -65,6 +73,7 @@ def run(arguments: argparse.Namespace) -> None:
     from ..bench.timing import Bench, machine
 
     settings = load_settings(arguments.config)
+    _choose_device(arguments.device)
     if arguments.out:
         prepare_output(arguments.out)
     tables = [Table("Machine", [machine()])]
@@ -82,15 +91,29 @@ def run(arguments: argparse.Namespace) -> None:
             arguments.data,
             arguments.peer_command,
             arguments.sources,
+            arguments.device or "cpu",
         )
         usual = [stage for stage in STAGES if stage not in _ONLY_IF_NAMED]
-        for stage in dict.fromkeys(arguments.stages or usual):
+        for stage in dict.fromkeys(arguments.stages or (["device"] if arguments.device else usual)):
             (module, function), title = STAGES[stage][0].split("."), STAGES[stage][1]
             measure = getattr(importlib.import_module(f"..bench.{module}", __package__), function)
             tables.append(Table(title, measure(bench)))
             print(tables[-1].markdown(), flush=True)
             if arguments.out:
                 _write(arguments.out, tables)
+    if wrong := [row["what"] for x in tables for row in x.rows if row.get("agrees") == "NO"]:
+        raise InputError(f"--device {bench.device}: disagrees with the CPU on {'; '.join(wrong)}")
+
+
+def _choose_device(device: str | None) -> None:
+    """Stages in this process report CPU time, so all but ``device`` compute on the CPU."""
+    from ...core.compute.device import torch_device
+    from ...core.compute.jax_setup import use_device
+
+    if device == "cuda":
+        torch_device(device, "--device")
+        use_device(device, "--device")
+    use_device("cpu", "--device")
 
 
 def _check(arguments: argparse.Namespace) -> None:
