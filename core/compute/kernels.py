@@ -4,6 +4,7 @@ A call holds ``ROWS_PER_CALL`` rows and a count of those that matter. A GPU take
 A CPU loops, inside the call, over as many cache-sized chunks as the count needs.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -11,12 +12,14 @@ from functools import partial, update_wrapper, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..units import Array, Numeric
 from .jax_setup import jax, jnp, platform_in_use
 
 ROWS_PER_CALL = 4096
 
+_ALIGNMENT = 64
 _CPU_OPTIONS = {
     # The default is 256 even where the processor has more.
     "xla_cpu_prefer_vector_width": 512,
@@ -121,12 +124,17 @@ def calls_of(*rows: Array, size: int = ROWS_PER_CALL) -> Iterator[tuple[Any, ...
 
 def filled(array: Array, size: int) -> Array:
     """Lengthened along the last axis with copies of its end, which are safe to compute on."""
-    count = array.shape[-1]
-    if count == size:
-        return array
-    result = np.empty((*array.shape[:-1], size), array.dtype)
+    count, result = array.shape[-1], aligned((*array.shape[:-1], size), array.dtype)
     result[..., :count], result[..., count:] = array, array[..., -1:] if count else 0
     return result
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """An empty array that a CPU's kernel reads in place. Others are copied, by another thread."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -room.ctypes.data % _ALIGNMENT
+    return room[start : start + size].view(dtype).reshape(shape)
 
 
 def gathered(results: list[_Tree], total: int) -> _Tree:

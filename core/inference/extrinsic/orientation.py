@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...compute.jax_setup import jax, jnp
-from ...compute.kernels import calls_of, gathered, kept, kernel, over_chunks, stage
+from ...compute.kernels import aligned, calls_of, gathered, kept, kernel, over_chunks, stage
 from ...units import Array, Numeric
 from ...waveform import sin_cos
 from ..likelihood.projection import Sites, pad_detectors, responses_of, sites_of
@@ -114,8 +114,10 @@ def _heard(
     order = np.roll(np.arange(len(first.detectors)), -first.anchor)
     positions_s, tensors = sites_of(tuple(first.detectors[row] for row in order))
     tensors = tensors * pad_detectors(first.sensitivity_mpc[order])[:, None, None]
-    snr = np.zeros((size, len(tensors), len(first.times_s), 1), np.complex64)
-    arrivals_s = np.zeros((size, N_ARRIVAL_CELLS + 1))
+    # Rows beyond those of ``some`` stay unset: nothing is looked up in them.
+    snr = aligned((size, len(tensors), len(first.times_s), 1), np.complex64)
+    snr[:, len(order) :] = 0
+    arrivals_s = aligned((size, N_ARRIVAL_CELLS + 1), float)
     for row, series in enumerate(some):
         snr[row, : len(order), :, 0], arrivals_s[row] = series.snr[order], series.arrivals_s
     grid_s = first.times_s[0], first.times_s[1] - first.times_s[0]
