@@ -133,7 +133,7 @@ def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """An empty array that a CPU's kernel reads in place. Others are copied, by another thread."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     room = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -room.ctypes.data % _ALIGNMENT
+    start = -room.__array_interface__["data"][0] % _ALIGNMENT
     return room[start : start + size].view(dtype).reshape(shape)
 
 

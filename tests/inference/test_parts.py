@@ -3,7 +3,7 @@
 import lal
 import numpy as np
 import pytest
-from astropy_healpix import healpix_to_lonlat
+from astropy_healpix import healpix_to_lonlat, neighbours
 from hypothesis import given
 from hypothesis import strategies as st
 from ligo.skymap.distance import moments_to_parameters
@@ -210,13 +210,17 @@ def test_a_family_is_represented_by_each_member_as_often_as_its_weight_says():
     assert np.mean(rows >= 4000) == pytest.approx(0.75, abs=0.02)
 
 
-def test_points_in_pixels_are_those_of_astropy_healpix():
+def test_points_in_pixels_and_their_neighbours_are_those_of_astropy_healpix():
     rng = np.random.default_rng(4)
     order, offsets = rng.integers(0, 30, 5000), rng.random((2, 5000))
     index = rng.integers(12 * 4**order)
     ours = Tiling(order, index).positions(*offsets)
     theirs = healpix_to_lonlat(index, 2**order, dx=offsets[0], dy=offsets[1], order="nested")
     np.testing.assert_allclose(ours, [angle.rad for angle in theirs], rtol=0, atol=1e-9)
+    with np.errstate(invalid="ignore"):
+        around = neighbours(index, 2**order, order="nested")
+    expected = np.sort(np.where(around < 0, index, around), axis=0)
+    assert np.array_equal(np.sort(Tiling(order, index).neighbours(), axis=0), expected)
 
 
 @given(st.integers(1, 3000), st.integers(0, 100), st.sampled_from([0.0, 1.0, 8.0]))

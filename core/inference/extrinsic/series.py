@@ -14,7 +14,7 @@ from ...sources.parameters import Intrinsic
 from ...strain.detectors import light_travel_time_s
 from ...units import Array, Numeric
 from ...waveform import Waveform
-from ..likelihood.heterodyne import phasor
+from ..likelihood.heterodyne import phasor, phasor_along
 from ..likelihood.relative_binning import NODES_PER_CHUNK, RelativeBinning
 
 N_CHIRPS = 96
@@ -54,7 +54,7 @@ class SeriesMaker:
         self.reference_gps = data.reference.merger_time_gps
         self._window_s = 0.02 + 10 * timing_error_s
         self._times_s = np.linspace(-1, 1, N_TIMES) * (self._window_s + _LONGEST_BASELINE_S)
-        self._to_time = phasor(2 * np.pi * np.outer(data.frequencies_hz, self._times_s))
+        self._to_time = phasor_along(2 * np.pi * data.frequencies_hz, self._times_s)
         # The binned data count time from each detector's own peak.
         self._to_peaks = phasor(2 * np.pi * np.outer(data.arrival_s, data.frequencies_hz))
         self._common = data.data * self._to_peaks.conj()

@@ -18,7 +18,14 @@ from ..intrinsic.binned import bin_starts, binned_weights
 from .calibration import gain_variance
 from .heterodyne import FrequencyData, Heterodyned, amplitude_at, phasor
 
-_FINE_BINS = 4096
+_FINE_BINS, _OVERSAMPLING = 4096, 8
+_FRACTIONAL_DELAYS = phasor(
+    2
+    * np.pi
+    * np.outer(np.arange(_OVERSAMPLING), np.arange(_FINE_BINS))
+    / _OVERSAMPLING
+    / _FINE_BINS
+)
 _EARTH_RADIUS_S = 0.0214
 _SEARCH_S = 0.08
 """How far from the guess a peak is looked for: the error of a template's merger time."""
@@ -141,7 +148,7 @@ def _coherence(frequencies_hz: Array, weights: Array, snr: Array) -> Array:
 
 def _arrival_times(frequencies_hz: Array, data: Array, weights: Array) -> Array:
     """The loudest set of SNR peaks near the guess that one wave can explain."""
-    n_times = 8 * _FINE_BINS
+    n_times = _OVERSAMPLING * _FINE_BINS
     step_s = 1 / (n_times * (frequencies_hz[1] - frequencies_hz[0]))
     mean_weights = weights.mean(axis=0).clip(min=0)
     centred_hz = frequencies_hz - np.average(frequencies_hz, weights=mean_weights)
@@ -149,7 +156,10 @@ def _arrival_times(frequencies_hz: Array, data: Array, weights: Array) -> Array:
     width_s = 1 / (2 * np.pi * np.sqrt(np.average(centred_hz**2, weights=mean_weights)))
     half = min(int((_SEARCH_S + 3 * width_s) / step_s) + 2, n_times // 2 - 1)
     lags = np.arange(-half, half + 1)
-    power = np.abs(scipy.fft.ifft(data.astype(np.complex64), n_times, norm="forward")[:, lags]) ** 2
+    # A short transform for each fraction of a sample is quicker than one long, padded one.
+    shifted = data.astype(np.complex64)[:, None] * _FRACTIONAL_DELAYS[:, : data.shape[1]]
+    series = scipy.fft.ifft(shifted, _FINE_BINS, norm="forward", overwrite_x=True)
+    power = np.abs(series[:, lags % _OVERSAMPLING, lags // _OVERSAMPLING]) ** 2
 
     reach = int((_EARTH_RADIUS_S + 0.3 * width_s) / step_s) + 1
     network = maximum_filter1d(power, 2 * reach + 1, axis=1).sum(axis=0)

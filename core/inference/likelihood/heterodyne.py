@@ -9,6 +9,7 @@ The band is masked to what the data hold of the chirp, as in DINGO-BNS (arXiv:24
 """
 
 import copy
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -87,6 +88,13 @@ def phasor(phase: Array) -> Array:
     result = np.empty(phase.shape, np.complex64)
     result.real, result.imag = np.cos(reduced), np.sin(reduced)
     return result
+
+
+def phasor_along(rates: Array, grid: Array) -> Array:
+    """``phasor(np.outer(rates, grid))`` for an evenly spaced grid, with far fewer sines."""
+    block, rates = math.isqrt(len(grid)) + 1, rates[:, None, None]
+    both = phasor(rates * grid[::block, None]) * phasor(rates * (grid[:block] - grid[0]))
+    return both.reshape(len(rates), -1)[:, : len(grid)]
 
 
 @dataclass(frozen=True, eq=False)

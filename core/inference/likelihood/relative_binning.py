@@ -17,7 +17,7 @@ from scipy.sparse.linalg import splu
 from ...sources.parameters import Guess, component_masses
 from ...sources.priors import Prior
 from ...units import SOLAR_MASS_S, Array
-from .heterodyne import Heterodyned, phase_at, phasor
+from .heterodyne import Heterodyned, phase_at, phasor_along
 from .projection import turning_basis
 
 NODES_PER_CHUNK = 128
@@ -30,7 +30,7 @@ _RESOLVED_DELAY_S_BY_SPIN = (0.4, 0.8), (0.03, 0.13)
 strong precession the reference follows one harmonic, and can merge a tenth of a second off."""
 _NODES_PER_CYCLE, _ORDINARY_SNR = 3.6, 40.0
 """Up to that SNR they keep ln L within 0.01 of a full sum (the ``likelihood`` study)."""
-_PLACING_POINTS, _BLOCK = 4096, 512
+_PLACING_POINTS = 4096
 _POINTS = np.array([-0.9, -0.4, 0.4, 0.9])
 """Any four within an interval would do. Spread like this they lose little to rounding."""
 
@@ -89,7 +89,7 @@ def _condensed(full: Heterodyned, arrival_s: Array, edges_hz: Array) -> tuple[Ar
     starts = np.append(np.searchsorted(full.frequencies_hz, edges_hz[:-1]), full.data.shape[1])
     centres_hz, halves_hz = (edges_hz[1:] + edges_hz[:-1]) / 2, np.diff(edges_hz) / 2
     x = full.frequencies_hz - np.repeat(centres_hz, np.diff(starts))
-    x /= np.repeat(halves_hz, np.diff(starts))
+    x = (x / np.repeat(halves_hz, np.diff(starts))).astype(np.float32)
     powers = np.array([np.ones_like(x), x, x * x, x * x * x])
     shifted = _shifted(full, arrival_s)
     rows = np.concatenate([shifted.real, shifted.imag, full.weights])
@@ -116,11 +116,7 @@ def _cycles(frequencies_hz: Array, chirp_mass: float, prior: Prior) -> Array:
 
 
 def _shifted(full: Heterodyned, arrival_s: Array) -> Array:
-    # The bins are evenly spaced, so the phasor of each is that of its block times that within it.
-    frequencies_hz, turn = full.frequencies_hz, 2 * np.pi * arrival_s[:, None, None]
-    by_block = phasor(turn * frequencies_hz[::_BLOCK, None])
-    factor = by_block * phasor(turn * (frequencies_hz[:_BLOCK] - frequencies_hz[0]))
-    return full.data * factor.reshape(len(arrival_s), -1)[:, : len(frequencies_hz)]
+    return full.data * phasor_along(2 * np.pi * arrival_s, full.frequencies_hz)
 
 
 def _assemble(

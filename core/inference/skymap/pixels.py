@@ -16,6 +16,7 @@ _FINEST_ORDER = 29
 _AREAS_SR = np.pi / 3 / 4.0 ** np.arange(_FINEST_ORDER + 1)
 _FACE_EIGHTHS = np.array([1, 3, 5, 7, 0, 2, 4, 6, 1, 3, 5, 7])
 """The longitude of each base pixel's centre, in eighths of a turn."""
+_EVEN_BITS = 0x1555555555555555
 _BIT_MASKS = 0x3333333333333333, 0x0F0F0F0F0F0F0F0F, 0xFF00FF00FF00FF, 0xFFFF0000FFFF, 0xFFFFFFFF
 _SPLITS = (768, 512, *[256] * 10)
 """Pixels split in each round. They leave at most 14,592, which fit in one Kafka message."""
@@ -60,6 +61,23 @@ class Tiling:
         eighths = _FACE_EIGHTHS[face] + (x - y) / np.maximum(width, 1e-300)
         return np.pi / 4 * (eighths + 8 * (eighths < 0)), np.arcsin(sine)
 
+    def neighbours(self) -> Array:
+        """The eight pixels of its own order around each: (8, pixel). A missing one is itself."""
+        within = (1 << 2 * self.order) - 1
+        steps, at_edge = [], np.zeros(len(within), bool)
+        for bits in (within & _EVEN_BITS, within & _EVEN_BITS << 1):
+            # Each coordinate is counted up and down in its own bits.
+            own = self.index & bits
+            steps.append(np.array([own, (own - 1) & bits, (own - bits) & bits]))
+            at_edge |= (own == 0) | (own == bits)
+        around = (self.index & ~within | steps[0][:, None] | steps[1]).reshape(9, -1)[1:]
+        if at_edge.any():
+            edge = self[at_edge]
+            with np.errstate(invalid="ignore"):  # the corners of base pixels lack a neighbour
+                beyond = astropy_healpix.neighbours(edge.index, 2**edge.order, order="nested")
+            around[:, at_edge] = np.where(beyond < 0, edge.index, beyond)
+        return around
+
     def split(self, chosen: Array) -> tuple["Tiling", Array]:
         """The tiling with the chosen pixels' children at its end, and which old pixels remain."""
         kept = np.ones(len(self.index), bool)
@@ -71,7 +89,7 @@ class Tiling:
 
 def _even_bits(numbers: Array) -> Array:
     """Packed together. Nested numbering interleaves the bits of a pixel's two coordinates."""
-    numbers = numbers & 0x5555555555555555
+    numbers = numbers & _EVEN_BITS
     for step, mask in enumerate(_BIT_MASKS):
         numbers = (numbers | numbers >> (1 << step)) & mask
     return numbers
@@ -109,11 +127,7 @@ def _contrast(tiling: Tiling, values: Array) -> Array:
     by_start = np.argsort(starts, kind="stable")
     # In this order their neighbours are nearly sorted too, and so quick to find.
     sources = by_start[probability[by_start] > 0.03 * _FINE_ENOUGH]
-    with np.errstate(invalid="ignore"):  # the corners of base pixels lack a neighbour
-        around = astropy_healpix.neighbours(
-            tiling.index[sources], 2 ** tiling.order[sources], order="nested"
-        )
-    around = np.where(around < 0, tiling.index[sources], around)
+    around = tiling[sources].neighbours()
     wanted = around << 2 * (_FINEST_ORDER - tiling.order[sources])
     targets = by_start[np.searchsorted(starts[by_start], wanted, side="right") - 1]
     density = probability / tiling.area_sr
