@@ -58,17 +58,30 @@ def anchors_for_fast_spins(own_shape: Array) -> Array:
     return shapes
 
 
-@jax.jit
 def refine(binned: BinnedData, shapes: Numeric = None) -> Refined:
     """Search some anchors, then climb by Gauss-Newton steps that the prior regularises."""
-    shapes = jnp.asarray(_ANCHORS if shapes is None else shapes)
-    basis = basis_of(binned)
+    # Compiled apart, so that each number of anchors compiles only the search.
+    basis = _basis_of(binned)
+    start = _best_anchor(binned, basis, _ANCHORS if shapes is None else shapes)
+    moved, shape, time_shift_s = _climb(binned, basis, start)
+    return Refined(moved, _basis_of(moved), shape, time_shift_s)
+
+
+_basis_of = jax.jit(basis_of)
+
+
+@jax.jit
+def _best_anchor(binned: BinnedData, basis: Basis, shapes: Numeric) -> Numeric:
+    """Its shape, then its steps along the curve and in time."""
     anchors = place(binned, basis, shapes, 0.0)
     score = snr_squared(binned, anchors.residual_phase, _OFFSETS_RAD @ free_directions(basis))
     score -= jnp.sum(shapes**2, axis=-1, keepdims=True)
     anchor, pair = jnp.unravel_index(jnp.argmax(score), score.shape)
-    start = jnp.concatenate([shapes[anchor], jnp.asarray(_OFFSETS_RAD)[pair]])
+    return jnp.concatenate([shapes[anchor], jnp.asarray(_OFFSETS_RAD)[pair]])
 
+
+@jax.jit
+def _climb(binned: BinnedData, basis: Basis, start: Numeric) -> tuple[BinnedData, Numeric, Numeric]:
     def climb(direction_from: tuple[Numeric, Numeric], _: None) -> tuple[Numeric, Numeric]:
         # Each trial step comes with its own finite differences, so a round is one batch.
         position, direction = direction_from
@@ -92,7 +105,7 @@ def refine(binned: BinnedData, shapes: Numeric = None) -> Refined:
         data=data * jnp.exp(-1j * jnp.angle(data.sum())), reference=placed.intrinsic
     )
     time_shift_s = placed.time_shift_s + position[-1] / (2 * np.pi * basis.bandwidth_hz)
-    return Refined(moved, basis_of(moved), position[:N_SHAPE], time_shift_s)
+    return moved, position[:N_SHAPE], time_shift_s
 
 
 def _newton_step(position: Numeric, slopes: Numeric, data: Numeric, weights: Numeric) -> Numeric:
