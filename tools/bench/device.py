@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
-from math import floor
+from math import floor, hypot
 from typing import TypeVar
 
 import numpy as np
@@ -33,7 +33,7 @@ from .timing import DETECTORS, Bench, Row
 
 _LIKELIHOOD_SAMPLES = 4096
 _LOG_LIKELIHOOD_TOLERANCE = 0.01
-"""The accuracy of relative binning. Products in TF32 would err by 0.1 or more."""
+"""The accuracy of relative binning. TF32's three digits of an ln L near 600 would miss it."""
 _SIGMAS = 5.0
 _AREA_TOLERANCE = 0.25
 """Relative. Rounding changes which chirps a map is made from, as another seed would."""
@@ -88,7 +88,7 @@ def _agreement(cpu: _Answers, other: _Answers, name: str) -> list[Row]:
 
     worst = np.argmax(np.abs(cpu.log_likelihood - other.log_likelihood))
     fits = cpu.posterior, other.posterior
-    error = np.hypot(*(fit.log_bayes_factor_error for fit in fits))
+    error = hypot(*(fit.log_bayes_factor_error for fit in fits))
     areas_deg2 = [fit.sky_map.area_90_deg2 for fit in fits]
     return [
         compared(
@@ -119,7 +119,8 @@ def _answers(
         return result
 
     engine = load_engine(settings.prior, settings.inference, device, lab.envelopes)
-    chirp = Intrinsic(*map(float, intrinsic_of(GW170817_LIKE)))
+    source = {name: np.array(value) for name, value in GW170817_LIKE.items()}
+    chirp = Intrinsic(*map(float, intrinsic_of(source)))
     event = snapshots[-1], Request((Guess(chirp, GW170817_LIKE["geocent_time"]),))
     problem = timed("reference and binning", partial(engine.problem, *event))
     posterior = timed("whole posterior", partial(engine.infer, *event))

@@ -102,7 +102,8 @@ class OrientationProposal:
         self._heard = jax.device_put(_heard(by_group, N_GROUPS, distance_range_mpc, tempering))
 
     def draw(self, groups: Array, positions: Array, rng: np.random.Generator) -> Orientation:
-        rows = np.float32(positions), np.float32(groups), rng.random((6, len(groups)), np.float32)
+        uniforms = rng.random((6, len(groups)), np.float32)
+        rows = positions.astype(np.float32), groups.astype(np.float32), uniforms
         parts = [_draw(self._heard, *call) for call in calls_of(*rows)]
         return Orientation(*gathered(parts, len(groups)))
 
@@ -162,8 +163,11 @@ def _integrate(
         tables = tables_of(*kept((heard.snr[number][None], heard.arrivals_s[number][None])))
         shared = np.zeros(1, np.float32), kept(shifts[number][:, None])
 
-        def in_chunk(*place: Numeric) -> Numeric:
-            kinds = trials_at(_TO_INTEGRATE, tables, *heard[3:], *place, *shared)
+        def in_chunk(directions: Numeric, responses_mpc: Numeric, delays_s: Numeric) -> Numeric:
+            place = directions, responses_mpc, delays_s
+            kinds = trials_at(
+                _TO_INTEGRATE, tables, heard.time_grid_s, heard.limits, *place, *shared
+            )
             scores, log_scale = _scores(kinds)
             total, first, second = (
                 kept(scores[0] * a + scores[1] * b).sum(axis=(0, 1))
@@ -186,10 +190,12 @@ def _draw(
     groups: Numeric,
     uniforms: Numeric,
 ) -> Numeric:
+    """Three rows of ``uniforms`` place the trials, two choose one, and one turns psi."""
     geometry, tables = _geometry(heard.sites, positions), tables_of(*heard[:2])
 
     def in_chunk(*place: Numeric) -> Numeric:
-        return _choose(trials_at(_TO_DRAW, tables, *heard[3:], *place), place[-1][3:5])
+        kinds = trials_at(_TO_DRAW, tables, heard.time_grid_s, heard.limits, *place)
+        return _choose(kinds, place[-1][3:5])
 
     chosen = over_chunks(in_chunk, chunk, count, *geometry[:3], groups, uniforms)
     cos_iota, four_psi, arrival_s, log_weight = chosen.astype(float)

@@ -65,7 +65,7 @@ class InnerProducts:
             ]
         )
 
-    def by_call(self, samples: dict[str, Array]) -> Iterator[jax.Array]:
+    def by_call(self, samples: dict[str, Array]) -> Iterator[Numeric]:
         """For each of the `calls_of` the samples: the overlap's two parts and the norm.
 
         They stay on the device, with axes (3, padded detector, function if any, sample).
@@ -106,13 +106,14 @@ def _products(
     views: Numeric,
 ) -> Numeric:
     def in_chunk(columns: Numeric, views: Numeric) -> Numeric:
-        seen = _seen(*network, *views, nodes.turning is not None)
+        seen = _seen(network, views, nodes.turning is not None)
 
         def add_nodes(index: Numeric, total: Numeric) -> Numeric:
             span = index * NODES_PER_CHUNK, NODES_PER_CHUNK, -1
             some = kept(jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, *span), nodes))
             phase, *both = waveform.modes(Binary(*columns), some.frequencies_hz)
-            return total + _sums(*kept([phase, *([x.real, x.imag] for x in both)]), seen, some)
+            plus, cross = (kept((x.real, x.imag)) for x in both)
+            return total + _sums(kept(phase), plus, cross, seen, some)
 
         shape = 3, len(nodes.weights), columns.shape[1]
         if nodes.basis is None:
@@ -124,16 +125,9 @@ def _products(
 
 
 @stage
-def _seen(
-    sites: Numeric,
-    arrival_s: Numeric,
-    longitude: Numeric,
-    latitude: Numeric,
-    psi: Numeric,
-    merger_s: Numeric,
-    turning: bool,
-) -> tuple[Numeric, Numeric, Numeric]:
+def _seen(network: Numeric, views: Numeric, turning: bool) -> tuple[Numeric, Numeric, Numeric]:
     """F_plus, F_cross and the lag after each detector's peak: (detector, sample, angle)."""
+    (sites, arrival_s), (longitude, latitude, psi, merger_s) = network, views
     angles = longitude[:, None] - (TURNED_RAD if turning else TURNED_RAD[:1]), latitude[:, None]
     plus, cross, delays_s = responses_of(sites, *((jnp.sin(x), jnp.cos(x)) for x in angles))
     sine, cosine = kept((jnp.sin(2 * psi)[:, None], jnp.cos(2 * psi)[:, None]))
@@ -145,7 +139,7 @@ def _seen(
 
 
 def _sums(phase: Numeric, plus: Numeric, cross: Numeric, seen: Numeric, nodes: _Nodes) -> Numeric:
-    """As `recorded`, in real arithmetic, which XLA vectorises on a CPU."""
+    """As `recorded`, but on real and imaginary parts: XLA vectorises those on a CPU."""
     if nodes.turning is not None:
         seen = kept([x @ nodes.turning.astype(x.dtype) for x in seen])
     f_plus, f_cross, lags_s = seen

@@ -54,7 +54,7 @@ class RelativeBinning:
 def relative_binning(
     full: Heterodyned, arrival_s: Array, snr: float, prior: Prior
 ) -> RelativeBinning:
-    frequencies_hz = np.geomspace(*full.frequencies_hz[[0, -1]], _PLACING_POINTS)
+    frequencies_hz = np.geomspace(full.frequencies_hz[0], full.frequencies_hz[-1], _PLACING_POINTS)
     cycles = _cycles(frequencies_hz, float(full.reference.intrinsic.chirp_mass), prior)
     # A spline's error falls as the fourth power of the spacing; its effect grows as snr^2.
     wanted = cycles[-1] * _NODES_PER_CYCLE * np.sqrt(max(1.0, snr / _ORDINARY_SNR))

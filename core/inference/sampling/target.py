@@ -127,7 +127,8 @@ def _marginalise(
         snr = jnp.sqrt(for_distance[0] ** 2 + for_distance[1] ** 2) / sigma_mpc
         drawn_mpc, by_distance = draw_distance(snr, sigma_mpc, range_mpc, uniforms[:2])
         distance_mpc = jnp.where(given_mpc == 0, drawn_mpc, given_mpc)
-        phase, by_phase = draw_phase(*(for_phase[:2] / distance_mpc), uniforms[2:])
+        overlap = for_phase[0] / distance_mpc, for_phase[1] / distance_mpc
+        phase, by_phase = draw_phase(*overlap, uniforms[2:])
         gain = kept((jnp.cos(2 * phase) / distance_mpc, jnp.sin(2 * phase) / distance_mpc))
         real, imaginary, norms = kept(times_gain(perfect, *gain))
         nodes, log_likelihood = None, jnp.sum(real - norms / 2, axis=0)
