@@ -133,6 +133,9 @@ class _Screen:
             if self._truth is not None:
                 self.levels.append(level := float(credible_level(sky_map, *self._truth)))
                 line += f"  {'inside' if level <= 0.9 else 'OUTSIDE'} ({level:.0%})"
+            left_s = summary["merger_time"] - summary["data_end"]
+            if 0 < left_s < (summary["seconds"]["latency"] or 0):
+                line += "  too late to warn"
             if not summary["significant"]:
                 line += "  injection" if summary["hardware_injection"] else "  low significance"
         self._console.print(line, style=_STYLES.get(update.alert_type))

@@ -27,6 +27,8 @@ _MISSED_POWER = 10.0
 
 class Alerting(Task):
     def __init__(self, context: Context, followed: Followed, tick: Tick, aims_final: bool) -> None:
+        if context.lossless and followed.candidate.event_id and not aims_final:
+            tick = replace(tick, arrived_s=tick.arrived_s + tick.scan_s)
         super().__init__(context, followed, tick)
         self.aims_final, self.significance = aims_final, self.significance_now()
         self._began_with = self.candidate.loudest

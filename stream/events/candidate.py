@@ -28,6 +28,8 @@ class Tick:
     """The stream has ended here, or has paused for long."""
     warnings: tuple[str, ...] = ()
     """Doubts about the strain, which every update made from it repeats."""
+    scan_s: float = 0.0
+    """How long it was held up by its scan, which live a known event's warning is not."""
 
 
 class Counterpart(NamedTuple):

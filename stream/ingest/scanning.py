@@ -112,7 +112,9 @@ class Scanning:
         return Tick(snapshot, step.arrived_s, injected, warnings=warnings)
 
     def scan(self, tick: Tick) -> Tick:
-        return replace(tick, triggers=tuple(chain.from_iterable(self.stages(tick))))
+        begun_s = time.monotonic()
+        triggers = tuple(chain.from_iterable(self.stages(tick)))
+        return replace(tick, triggers=triggers, scan_s=time.monotonic() - begun_s)
 
     def stages(self, tick: Tick) -> Iterator[list[Trigger]]:
         """The triggers of each piece of the scan as soon as it is done, the most urgent first."""
