@@ -133,7 +133,7 @@ def _mean_stream(
     parts = (
         streams.data.T[part, ..., None] * turns[:, None, part] for part in range(_PARTS_PER_BIN)
     )
-    by_bin = kept(sum(parts))
+    by_bin: Numeric = kept(sum(parts))
     series = _filtered(kept(phases), by_bin)
 
     toward, samples, log_weights = _directions(series, streams.positions_s, uniforms, known)
@@ -146,7 +146,7 @@ def _mean_stream(
 
     amplitudes = amplitudes[chirp, :, view]
     amplitudes /= jnp.linalg.norm(amplitudes, axis=1, keepdims=True)
-    heard = by_bin[:, np.arange(len(streams.data)), samples[chirp, :, view]]
+    heard = by_bin[:, np.arange(by_bin.shape[1]), samples[chirp, :, view]]
     each = jnp.sum(heard * amplitudes.conj(), axis=-1)
     mean = each @ jnp.exp(-1j * jnp.angle(each.sum(axis=0))) / _KEPT_VIEWS
     return with_data(

@@ -49,6 +49,8 @@ def test_the_table_is_efficient_on_new_events_and_the_shipped_network_improves_o
     untrained = simulator.untrained_flow()
     unseen = simulator.examples(32, untrained, np.random.default_rng(99), repeats=4)
     assert np.median(unseen.efficiency) > 0.75
+    before, after = (loss(x, unseen.features, unseen.targets) for x in (untrained, shipped.flow))
+    assert after < before - 0.01
 
 
 @pytest.mark.parametrize("corrects", ["profile", "table"])
