@@ -9,7 +9,8 @@ The thresholds below were set by hand.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -123,7 +124,8 @@ class FineFilter:
             self._finalists(plain._replace(envelope=torch.ones_like(envelope)), len(data)),
             self._finalists(Peaks(*chirps, found, snr, trusted, power, envelope), len(data)),
         )
-        peaks = Peaks._make(map(torch.cat, zip(*both, strict=True)))
+        fields: Iterable[tuple[Any, ...]] = zip(*both, strict=True)
+        peaks = Peaks._make(map(torch.cat, fields))
         return peaks.at(worth_computing(peaks.found))
 
     def _refine(

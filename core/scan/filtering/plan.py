@@ -174,7 +174,7 @@ class Plan:
         """Conjugate templates on the multirate grid. Shape (templates, bins)."""
         delayed = coefficients.clone()
         delayed[:, TIME_ROW] += delays_s
-        steps = (delayed @ self._functions).int().bitwise_and_(_PHASE_STEPS - 1)
+        steps = (delayed @ self._functions).long().bitwise_and_(_PHASE_STEPS - 1)
         phasors = self._phasors.index_select(0, steps.view(-1)).view(steps.shape)
         return phasors.mul_(self._tapers.index_select(0, cells))
 
