@@ -15,6 +15,7 @@ import numpy as np
 
 from ...core.compute.jax_setup import jax
 from ...core.compute.kernels import shaped_for_gpu
+from ...core.inference.likelihood.calibration import basis_for
 from ...core.inference.likelihood.inner_products import inner_products
 from ...core.inference.result import Posterior, Request
 from ...core.inference.sampling.weights import resample
@@ -129,10 +130,12 @@ def _answers(
         rows = resample(posterior.samples["weight"], _LIKELIHOOD_SAMPLES, np.random.default_rng(0))
         samples = {name: values[rows] for name, values in posterior.samples.items()}
     waveform = waveform_named(problem.source_class.waveform)
-    products = timed(
+    # The calibration's basis sums to one, and brings in the products that TF32 would hurt.
+    by_point = timed(
         f"likelihood of {_LIKELIHOOD_SAMPLES:,} samples",
-        partial(inner_products, problem.binning, samples, waveform),
+        partial(inner_products, problem.binning, samples, waveform, basis_for(problem.binning)),
     )
+    products = by_point[0].sum(axis=-1, dtype=complex), by_point[1].sum(axis=-1, dtype=float)
 
     scanner = Scanner(settings.prior, replace(settings.scan, device=device))
     triggers = [*scanner.process(snapshots[0])]
