@@ -33,6 +33,8 @@ from .proposal import Declined, Draws, Problem, Proposed
 _FIRST_DRAWS, _LATER_DRAWS = 2048, 1024
 """Of a search's rounds. The first must come near every peak; the others only narrow."""
 _MAX_ROUNDS = 32
+_POLISHING_ROUNDS = 2
+"""More than it takes to settle. They pay where thousands of effective samples are to follow."""
 _MAX_REFITS = 3
 _PARTS_BY_HARMONIC = (8, 4, 2)
 _HIDDEN_HARMONICS, _HIDDEN_PARTS = (1, 2), 8
@@ -117,6 +119,8 @@ class PrecessingProposal:
             self._settle(self._search, deadline, lambda: True)
             if hides_peaks(self._problem):
                 self._search = joined(self._all_peaks(deadline))
+            for _ in range(_POLISHING_ROUNDS if self._draws_many else 0):
+                self._settle(self._search, deadline, lambda: False)
         return self.draw(count)
 
     def draw(self, count: int) -> Proposed:
@@ -155,6 +159,12 @@ class PrecessingProposal:
 
     def sky_map(self, draws: Draws) -> SkyMap:
         return smoothed_map(draws.samples, draws.log_weights, self._problem.request.sky, self._rng)
+
+    @property
+    def _draws_many(self) -> bool:
+        problem = self._problem
+        is_much = problem.settings.effective_samples > _FIRST_DRAWS
+        return is_much and problem.leads and problem.request.all_classes
 
     def _settle(self, search: Search, deadline: float, has_hope: Callable[[], bool]) -> None:
         for _ in range(_MAX_ROUNDS):
