@@ -98,8 +98,8 @@ def _scores(
             frequencies_hz, reference_phase, data, weights = kept(
                 [jax.lax.dynamic_slice_in_dim(each, *span) for each in nodes]
             )
-            slow = _slow_parts(waveform, columns, frequencies_hz, reference_phase)
-            by_binary, gram = _harmonics(n_harmonics, *slow, weights)
+            lowest, ratio = _slow_parts(waveform, columns, frequencies_hz, reference_phase)
+            by_binary, gram = _harmonics(n_harmonics, lowest, ratio, weights)
             by_view = _filters(factors, _delayed(lags_s, frequencies_hz, data))
             return sums[0] + by_binary @ by_view, sums[1] + gram
 

@@ -144,5 +144,5 @@ def joined(searches: Sequence[Search]) -> Search:
     kept = np.flatnonzero(log_evidences > log_evidences.max() - _NEGLIGIBLE)
     shares = softmax(log_evidences[kept]).clip(min=_LEAST_SHARE)
     shares = (shares / shares.sum()).tolist()
-    now = [blended([searches[k].now[side] for k in kept], shares) for side in (0, 1)]
+    now = [blended([searches[k].now[side] for k in kept.tolist()], shares) for side in (0, 1)]
     return Search(searches[0].first, now)

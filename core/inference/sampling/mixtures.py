@@ -107,7 +107,7 @@ class Mixture(Generic[_Part]):
     @property
     def _students(self) -> list[Student] | None:
         """The parts, if all are of that kind, and so can be handled at once."""
-        students = [part for part in self.parts if isinstance(part, Student)]
+        students: list[Student] = [part for part in self.parts if isinstance(part, Student)]
         return students if len(students) == len(self.parts) else None
 
     def _mix(self, by_part: Array) -> Array:
