@@ -51,7 +51,7 @@ STUDIES = {
     "scan-reach": _Defaults(
         "the share warned and the distance, beside the first release", 150, noise=("O3",)
     ),
-    "significance": _Defaults("false alarms, with and without glitches", 3, noise=("O3",)),
+    "significance": _Defaults("false alarms, with and without glitches", 6, noise=("O3",)),
     "sensitivity": _Defaults("sources found, by SNR and warning time", 400, noise=("O3",)),
     "glitches": _Defaults("mergers that follow a glitch", 150, noise=("O3",)),
     "retraction": _Defaults("warnings of real and of stopped signals", 125, noise=("O4",)),

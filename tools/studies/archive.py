@@ -50,10 +50,10 @@ def measure(lab: Lab, cell: Cell, index: int, rng: np.random.Generator) -> Case:
     wanted = range(ceil(merger_gps), ceil(merger_gps) + _AFTER_S)
     seconds = overlay(noise.between(noise.start_ns, wanted[-1] * NS_PER_S).blocks(), {}, [source])
     snapshots = conditioned(seconds, lab.settings, wanted.__contains__)
-    scanner = Scanner(lab.settings.prior, lab.settings.scan)
+    scanner = Scanner(lab.settings.classes, lab.settings.scan)
     case = {"stretch": name, "source": source, "significant": False}
     for update in updates_from(
-        snapshots, lab.settings, scanner, lab.engine(effective_samples=1000)
+        snapshots, lab.settings, scanner, lab.whole_engine(effective_samples=1000)
     ):
         if update.posterior and abs(update.posterior.merger_time_gps - merger_gps) < 0.1:
             assert update.significance is not None

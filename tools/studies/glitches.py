@@ -50,8 +50,10 @@ def measure(lab: Lab, cell: Cell, index: int, rng: np.random.Generator) -> Case:
         spectra, END_GPS, _DATA_S + 4, injections=[source], glitches=[glitch], seed=seed
     )
     snapshots = conditioned(stream, lab.settings, _strides(lab, source, glitch).__contains__)
-    scanner = Scanner(lab.settings.prior, lab.settings.scan)
-    updates = updates_from(snapshots, lab.settings, scanner, lab.engine(effective_samples=1000))
+    scanner = Scanner(lab.settings.classes, lab.settings.scan)
+    updates = updates_from(
+        snapshots, lab.settings, scanner, lab.whole_engine(effective_samples=1000)
+    )
     return {
         "source": source,
         "optimal_snr": snr,

@@ -18,7 +18,7 @@ from .harness.ledger import Case
 from .harness.runner import ByCell, column
 from .harness.streaming import conditioned
 
-SECONDS = 7200
+SECONDS = 3600
 GAUSSIAN, GLITCHES = "Gaussian", "glitches"
 SNR_STEP = 0.05
 _SECONDS_PER_GLITCH = 60.0

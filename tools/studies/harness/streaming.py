@@ -55,13 +55,18 @@ def spectra_of(snapshot: Snapshot) -> dict[str, Spectrum]:
 def updates_from(
     snapshots: Iterable[Snapshot], settings: Settings, scanner: Scanner, engine: Engine
 ) -> Iterator[Update]:
-    """What a replay at full speed would publish, had it scanned only these seconds."""
+    """What a replay at full speed would publish, had it scanned only these seconds.
+
+    The UPDATE in all classes is left out: telescopes have moved by then.
+    """
     tracker = Tracker(settings, lossless=True)
     for snapshot in snapshots:
         triggers = tuple(scanner.process(snapshot, look_back_s=1))
         tracker.observe(Tick(snapshot, 0.0, False, triggers))
         while job := tracker.next_job():
             try:
+                if job.request.all_classes and len(engine.classes) > 1:
+                    raise NoUsableData("studies stop at the first final alert")
                 answer = Answer(job.name, engine.infer(job.snapshot, job.request))
             except NoUsableData as error:
                 answer = Answer(job.name, no_data=str(error))
