@@ -6,6 +6,7 @@ anything heavy inside ``run``, so that ``--help`` answers at once.
 
 import argparse
 import importlib
+import os
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -58,5 +59,8 @@ def main(words: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         print("chirpwatch: interrupted", file=sys.stderr)
+        return 1
+    except BrokenPipeError:  # as after ``| head``; the flush at exit must not raise it again
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     return 0

@@ -91,6 +91,7 @@ def analysis_from(arguments: argparse.Namespace, one_class: bool = False) -> Ana
     configure_logging(settings.daemon.log_format, logging.WARNING)
     limit_threads(settings.daemon.inference_threads)
     settings = replace(settings, inference=inference)
+    print(f"device: {settings.daemon.device}", flush=True)
     analysis = start_analysis(archive, settings, spectra, query, _print_report)
     if analysis is None:
         print("The scan found no candidate. Give --time to analyse a moment regardless.")
