@@ -12,7 +12,7 @@ from ..sources.parameters import Guess
 from ..units import NS_PER_S, Array
 from .background import Background
 from .filtering import RankedPeak
-from .tracks import RELATED_OVERLAP, overlap, same_merger
+from .tracks import is_related, same_merger
 
 HOLD_S = 1800.0
 """How long after its merger a signal waits for a verdict. A choice: inference takes seconds, and
@@ -76,7 +76,7 @@ class _Recent:
 
     def stems_from(self, guess: Guess) -> bool:
         loud = self.slides.ranks.max() > _COMMON_RANK
-        return loud and overlap(self.best, guess) > RELATED_OVERLAP
+        return loud and is_related(self.best, guess)
 
 
 class TimeSlides:

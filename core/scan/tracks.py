@@ -36,6 +36,11 @@ _WELL_TIMED_HZ, _SAME_TIME_S = 100.0, 0.1
 _FAR_APART = 1.5
 """Chirps whose mergers are this many of their lengths apart are never in band together."""
 
+_APART_CYCLES, _WIDEST_HZ = 16.0, 8.0
+"""Tracks are apart if their gap times the band's width, taken as at most that, exceeds so many."""
+_LEADING_ORDER_ERROR = 0.04
+"""Relative, of a chirp's duration."""
+
 _TOPS_HZ = (29.0, 38.0, 56.0, 200.0)
 _SHIFTS_S = np.linspace(-0.15, 0.15, 13)
 _STEPS = 400
@@ -83,6 +88,29 @@ def overlap(peak: "RankedPeak", signal: Guess) -> float:
     return _overlap(peak.guess, signal, edges_hz, weight)
 
 
+def is_related(peak: "RankedPeak", signal: Guess) -> bool:
+    """Whether the peak's template may be ringing on that signal."""
+    if _stay_apart(peak.guess, signal, float(peak.edges_hz[0]), float(peak.edges_hz[-1])):
+        return False
+    return overlap(peak, signal) > RELATED_OVERLAP
+
+
+def _stay_apart(first: Guess, second: Guess, low_hz: float, high_hz: float) -> bool:
+    """A quick test that the overlap is small, since every held signal is asked in every stride.
+
+    To leading order the gap between two tracks is monotonic, so the band's ends bound it.
+    """
+    least_s = _APART_CYCLES / min(high_hz - low_hz, _WIDEST_HZ)
+    sides = set()
+    for frequency_hz in (low_hz, high_hz):
+        a, b = (newtonian_duration_s(frequency_hz, x.intrinsic.chirp_mass) for x in (first, second))
+        gap_s = first.merger_time_gps - second.merger_time_gps - (a - b)
+        if abs(gap_s) < least_s + _LEADING_ORDER_ERROR * (a + b):
+            return False
+        sides.add(bool(gap_s > 0))
+    return len(sides) == 1
+
+
 def track_gap_s(first: Guess, second: Guess, frequencies_hz: Array) -> Array:
     """How much later than ``second`` the chirp ``first`` passes each frequency."""
     lead_s = [time_to_merger_s(frequencies_hz, each.intrinsic) for each in (first, second)]
@@ -90,7 +118,10 @@ def track_gap_s(first: Guess, second: Guess, frequencies_hz: Array) -> Array:
 
 
 def _usual_overlap(first: Guess, second: Guess, top_hz: float) -> float:
-    edges_hz = np.geomspace(min(ScanSettings.f_low_hz, 0.8 * top_hz), top_hz, _STEPS)
+    low_hz = min(ScanSettings.f_low_hz, 0.8 * top_hz)
+    if _stay_apart(first, second, low_hz, top_hz):
+        return 0.0
+    edges_hz = np.geomspace(low_hz, top_hz, _STEPS)
     lengths_s = [
         newtonian_duration_s(edges_hz[0], each.intrinsic.chirp_mass) for each in (first, second)
     ]
