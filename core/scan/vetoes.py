@@ -13,7 +13,7 @@ from ..units import NS_PER_S
 from ..waveform.chirp_time import time_to_merger_s
 from .bank import HISTORY_S
 from .filtering import RankedPeak
-from .tracks import RELATED_OVERLAP, overlap, same_chirp, same_merger
+from .tracks import is_related, overlap, same_chirp, same_merger
 from .trigger import Trigger
 
 _NOTICEABLE_SNR = 1.5
@@ -129,7 +129,7 @@ def is_precursor(peak: RankedPeak, rivals: Iterable[tuple[RankedPeak, float]]) -
     return any(
         fits_better(rival.snr, peak.snr)
         and rival.rank + head_start > peak.rank
-        and overlap(peak, rival.guess) > RELATED_OVERLAP
+        and is_related(peak, rival.guess)
         for rival, head_start in rivals
     )
 
