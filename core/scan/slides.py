@@ -70,13 +70,21 @@ class Hold:
 @dataclass(frozen=True, eq=False)
 class _Recent:
     slides: Slides
-    best: RankedPeak
-    """The peak with the highest of the ranks."""
+    loud: RankedPeak | None
+    """The peak with the highest of the ranks, unless that is common."""
     due_ns: int
+    _unrelated: set[tuple[float, ...]] = field(default_factory=set)
+    """A merger's triggers are each asked about again when it is settled."""
 
     def stems_from(self, guess: Guess) -> bool:
-        loud = self.slides.ranks.max() > _COMMON_RANK
-        return loud and is_related(self.best, guess)
+        if self.loud is None:
+            return False
+        if (key := (*map(float, guess.intrinsic), float(guess.merger_time_gps))) in self._unrelated:
+            return False
+        if is_related(self.loud, guess):
+            return True
+        self._unrelated.add(key)
+        return False
 
 
 class TimeSlides:
@@ -104,8 +112,9 @@ class TimeSlides:
             self.holds.remove(hold)
 
     def add(self, slides: Slides, best: RankedPeak, stride_s: int) -> None:
-        recent = _Recent(slides, best, self._now_ns + _QUARANTINE_STRIDES * stride_s * NS_PER_S)
-        for hold in self.holds:
+        loud = best if slides.ranks.max() > _COMMON_RANK else None
+        recent = _Recent(slides, loud, self._now_ns + _QUARANTINE_STRIDES * stride_s * NS_PER_S)
+        for hold in self.holds if loud else ():
             if hold.verdict != "rejected" and any(recent.stems_from(fit) for fit, _ in hold.fits):
                 return hold.slides.append(slides)
         self._waiting.append(recent)

@@ -7,11 +7,12 @@ By stationary phase, two chirps that pass the frequency f a time ``gap(f)`` apar
 where ``w`` is the share of the squared SNR at each frequency.
 """
 
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..sources.parameters import Guess
+from ..sources.parameters import Guess, Intrinsic
 from ..units import Array
 from ..waveform.chirp_time import newtonian_duration_s, time_to_merger_s
 from .reference_noise import reference_weight
@@ -44,6 +45,7 @@ _LEADING_ORDER_ERROR = 0.04
 _TOPS_HZ = (29.0, 38.0, 56.0, 200.0)
 _SHIFTS_S = np.linspace(-0.15, 0.15, 13)
 _STEPS = 400
+_TABLE_HZ = np.geomspace(2.0, 2048.0, 1024)
 
 
 def same_merger(first: Guess, second: Guess, cutoff_hz: float | None = None) -> bool:
@@ -83,8 +85,8 @@ def same_chirp(first: Guess, second: Guess, cutoff_hz: float | None = None) -> b
 
 def overlap(peak: "RankedPeak", signal: Guess) -> float:
     """The share of a signal's SNR in the peak's band that the peak's template picks up."""
-    edges_hz = np.geomspace(peak.edges_hz[0], peak.edges_hz[-1], _STEPS)
-    weight = np.diff(np.interp(edges_hz, peak.edges_hz, np.cumsum([0, *peak.power])))
+    edges_hz = _steps_hz(peak.edges_hz[0], peak.edges_hz[-1])
+    weight = np.diff(np.interp(edges_hz, peak.edges_hz, np.append(0, peak.power.cumsum())))
     return _overlap(peak.guess, signal, edges_hz, weight)
 
 
@@ -113,22 +115,37 @@ def _stay_apart(first: Guess, second: Guess, low_hz: float, high_hz: float) -> b
 
 def track_gap_s(first: Guess, second: Guess, frequencies_hz: Array) -> Array:
     """How much later than ``second`` the chirp ``first`` passes each frequency."""
-    lead_s = [time_to_merger_s(frequencies_hz, each.intrinsic) for each in (first, second)]
-    return (first.merger_time_gps - second.merger_time_gps) - (lead_s[0] - lead_s[1])
+    own, other = (_track(Intrinsic(*map(float, each.intrinsic))) for each in (first, second))
+    longer = np.interp(frequencies_hz, _TABLE_HZ, own - other)
+    longer_s = longer * newtonian_duration_s(frequencies_hz, 1.0)
+    return (first.merger_time_gps - second.merger_time_gps) - longer_s
+
+
+@lru_cache(maxsize=1024)
+def _track(chirp: Intrinsic) -> Array:
+    """Its time to merger over a standard chirp's, which is smooth enough to interpolate."""
+    return time_to_merger_s(_TABLE_HZ, chirp) / newtonian_duration_s(_TABLE_HZ, 1.0)
+
+
+@lru_cache(maxsize=64)
+def _steps_hz(low_hz: float, high_hz: float) -> Array:
+    return np.geomspace(low_hz, high_hz, _STEPS)
 
 
 def _usual_overlap(first: Guess, second: Guess, top_hz: float) -> float:
     low_hz = min(ScanSettings.f_low_hz, 0.8 * top_hz)
     if _stay_apart(first, second, low_hz, top_hz):
         return 0.0
-    edges_hz = np.geomspace(low_hz, top_hz, _STEPS)
-    lengths_s = [
-        newtonian_duration_s(edges_hz[0], each.intrinsic.chirp_mass) for each in (first, second)
-    ]
+    lengths_s = [newtonian_duration_s(low_hz, x.intrinsic.chirp_mass) for x in (first, second)]
     if abs(first.merger_time_gps - second.merger_time_gps) > _FAR_APART * max(lengths_s):
         return 0.0
-    weight = reference_weight(edges_hz[1:], edges_hz[1:] ** (-7 / 6))
-    return _overlap(first, second, edges_hz, weight)
+    return _overlap(first, second, _steps_hz(low_hz, top_hz), _usual_weight(low_hz, top_hz))
+
+
+@lru_cache(maxsize=64)
+def _usual_weight(low_hz: float, top_hz: float) -> Array:
+    frequencies_hz = _steps_hz(low_hz, top_hz)[1:]
+    return reference_weight(frequencies_hz, frequencies_hz ** (-7 / 6))
 
 
 def _overlap(first: Guess, second: Guess, edges_hz: Array, weight: Array) -> float:
@@ -136,5 +153,7 @@ def _overlap(first: Guess, second: Guess, edges_hz: Array, weight: Array) -> flo
     # The signal's own track is uncertain, so the worst of a few shifts counts.
     shifts_s = _SHIFTS_S[:, None] * max(1.0, (20.0 / edges_hz[0]) ** 2)
     cycles = (track_gap_s(first, second, centres_hz) + shifts_s) * steps_hz
-    phasors = np.exp(2j * np.pi * (np.cumsum(cycles, axis=1) - cycles / 2)) * np.sinc(cycles)
-    return float(np.abs(phasors @ weight).max() / weight.sum())
+    turns = np.cumsum(cycles, axis=1) - cycles / 2
+    angles = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+    terms = np.sinc(cycles.astype(np.float32)) * (weight / weight.sum()).astype(np.float32)
+    return float(np.hypot(*(np.sum(terms * part(angles), 1) for part in (np.cos, np.sin))).max())

@@ -1,6 +1,8 @@
+import numpy as np
 import pytest
 
 from chirpwatch.core.scan import same_merger
+from chirpwatch.core.scan.tracks import track_gap_s
 from chirpwatch.core.sources.parameters import Guess, Intrinsic
 from chirpwatch.core.waveform.chirp_time import time_to_merger_s
 
@@ -33,3 +35,14 @@ def test_fits_of_one_short_track_agree_though_their_chirp_masses_differ():
 def test_whole_fits_that_end_together_are_one_merger():
     assert same_merger(chirp(2.2, 700, 0), chirp(3.0, 700, 0.05), 768.0)
     assert not same_merger(chirp(2.2, 700, 0), chirp(3.0, 700, 0.05), 38.0)
+
+
+def test_tabulated_tracks_keep_to_the_chirp_time_even_for_hour_long_signals():
+    rng, frequencies_hz = np.random.default_rng(0), np.geomspace(5, 1000, 300)
+    for _ in range(20):
+        pair = rng.uniform([0.9, 0.2, -0.7, -0.4, 0, 0], [4, 1, 0.7, 0.4, 2e3, 2e3], (2, 6))
+        first, second = (Guess(Intrinsic(*each), 0.0) for each in pair)
+        own_s, other_s = (time_to_merger_s(frequencies_hz, x.intrinsic) for x in (first, second))
+        assert track_gap_s(first, second, frequencies_hz) == pytest.approx(
+            other_s - own_s, abs=1e-3
+        )
