@@ -139,8 +139,10 @@ class Daemon(Node):
             except Refusal as refusal:
                 self.watch.refused(refusal)
         self._follower.pump()
-        if not self._options.lossless:
-            self._settle(everything=True)
+        # An event has a dozen, and all at once would hold up the next second of strain.
+        if not self._options.lossless and (first := self._follower.take_one_settlement()):
+            self._scanning.settle(first)
+            self._wake.set()
 
     def _settle(self, everything: bool) -> None:
         for settlement in self._follower.take_settlements(everything):
@@ -156,12 +158,12 @@ class Daemon(Node):
         self._scanning.buffer(step)
         self.watch.lagging(lag_s := self._intake.lag_s)
         follower.note_newest(step.end_ns / NS_PER_S + lag_s)
-        # Live, an update that is due goes to the worker first and the scan runs beside it.
-        urgent = live and follower.wants_data(step.end_ns)
         is_stride = step.end_ns % NS_PER_S == 0
         # The scan rates a known candidate's full signal at once, not when the second ends.
         scans_here = self._settings.roles.role == "all"
         merged = live and scans_here and follower.tracker.sees_merger(since_ns, step.end_ns)
+        # Live, an update that is due goes to the worker first and the scan runs beside it.
+        urgent = live and follower.wants_data(step.end_ns, can_wait=is_stride or merged)
         if not (urgent or is_stride or merged) or (tick := self._scanning.tick(step)) is None:
             return
         if urgent:
@@ -194,8 +196,9 @@ class Daemon(Node):
             self._follower.add(scan.result())
 
     def _owes_nothing(self) -> bool:
-        tracker = self._follower.tracker
-        return not (tracker.has_unpublished_candidates or self._publisher.has_unsaved)
+        follower = self._follower
+        is_open = follower.tracker.has_unpublished_candidates or follower.holds_settlements
+        return not (is_open or self._publisher.has_unsaved)
 
     def _at_end_of_data(self) -> bool:
         return self.end_of_data_ns is not None and (self.consumed_ns or 0) >= self.end_of_data_ns

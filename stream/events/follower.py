@@ -53,6 +53,10 @@ class Follower:
     def finished(self) -> bool:
         return self._caught_up and not self._ticks and not self.tracker.jobs_in_flight
 
+    @property
+    def holds_settlements(self) -> bool:
+        return bool(self._held)
+
     def note_newest(self, end_gps: float) -> None:
         """Data up to here are known to exist, whether or not they have been scanned."""
         self._newest_gps, self._newest_s = end_gps, time.monotonic()
@@ -62,9 +66,9 @@ class Follower:
         self._ticks.append((tick, time.monotonic()))
         self.pump()
 
-    def wants_data(self, end_ns: int) -> bool:
-        """Live: whether a worker would begin on a snapshot at once."""
-        has_worker = self._workers.idle or self.tracker.has_job_that_can_wait
+    def wants_data(self, end_ns: int, can_wait: bool = False) -> bool:
+        """Live: whether a worker would begin on a snapshot at once, or else once it is free."""
+        has_worker = can_wait or self._workers.idle or self.tracker.has_job_that_can_wait
         return has_worker and self.tracker.wants_data(end_ns, self._in_time_gps())
 
     def add_while_scanning(self, tick: Tick, stages: Iterable[list[Trigger]]) -> None:
@@ -113,6 +117,11 @@ class Follower:
         due = [each for at, each in self._held if everything or at <= self._added]
         del self._held[: len(due)]
         return due + (self.tracker.take_settlements() if everything else [])
+
+    def take_one_settlement(self) -> Settlement | None:
+        """Live: the oldest."""
+        self._held += [(0, each) for each in self.tracker.take_settlements()]
+        return self._held.pop(0)[1] if self._held else None
 
     def collect(self) -> None:
         """Publish what the workers have answered, and begin nothing new."""

@@ -96,6 +96,31 @@ def test_a_louder_trigger_in_the_same_data_restarts_the_final_analysis(fails):
     assert [update.posterior.best_fit for update in run.updates] == [better.guess]
 
 
+def test_a_worker_that_comes_free_during_the_scan_begins_on_the_newest_data():
+    run, tick = live(range(-16, -7)), tick_at(-6)
+    run.worker.job = Job("another event's", tick.snapshot, Request(()))
+    assert not run.follower.wants_data(tick.snapshot.end_ns)
+    assert run.follower.wants_data(tick.snapshot.end_ns, can_wait=True)
+    run.follower.add(tick)
+
+    def stages():
+        run.worker.job = None
+        yield []
+        assert run.worker.job.snapshot is tick.snapshot
+
+    run.follower.add_while_scanning(tick, stages())
+
+
+def test_live_verdicts_reach_the_scan_one_at_a_time_and_none_is_lost():
+    batches = [["first", "second"], ["third"]]
+    tracker = SimpleNamespace(take_settlements=lambda: batches.pop(0) if batches else [])
+    follower = Follower(tracker, Worker(), None, None, lossless=False)
+    assert follower.take_one_settlement() == "first" and follower.holds_settlements
+    assert follower.take_one_settlement() == "second"
+    assert follower.take_settlements(everything=True) == ["third"]
+    assert follower.take_one_settlement() is None and not follower.holds_settlements
+
+
 def test_time_allowed_shrinks_toward_the_merger_and_late_warnings_are_left_out():
     run = live(range(-16, 0))
     run.follower.add(tick_at(0))
