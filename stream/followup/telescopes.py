@@ -1,5 +1,6 @@
 """A telescope's files: the centres of its fields, and its footprint as DS9 regions."""
 
+import re
 import warnings
 from collections import Counter
 from dataclasses import dataclass
@@ -23,6 +24,8 @@ _FIELD = ("field", "fieldid", "id", "name", "fieldname", "tile", "tileid")
 _UNHEADED = (("field", "ra", "dec"),)
 """gwemopt's ``.tess`` files."""
 _CORNERS_OF_A_CURVE = 360
+_PAIR = r"-?[0-9]+(?:\.[0-9]+)?,-?[0-9]+(?:\.[0-9]+)?"
+_PLAIN_POLYGON = re.compile(rf"polygon\(({_PAIR}(?:,{_PAIR}){{2,}})\)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,25 +75,43 @@ def read_fields(path: Path, footprint: Footprint) -> FieldGrid:
 
 def read_footprint(path: Path) -> Footprint:
     """Polygons, boxes, circles and ellipses on the sky. Excluded shapes are cut out."""
+    lines = [line.strip() for line in read_text(path, errors="replace").split("\n")]
+    try:
+        outlines = _plain_polygons(lines)
+        return from_outlines(outlines) if outlines else from_outlines(*_any_shapes(lines))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _plain_polygons(lines: list[str]) -> list[Array] | None:
+    """If there is nothing else, as for a mosaic camera. The library takes 1 ms for each."""
+    content = [line for line in lines if line and not line.startswith("# Region file format")]
+    found = [_PLAIN_POLYGON.fullmatch(line) for line in content[1:]]
+    if content[:1] != ["icrs"] or not all(found):
+        return None
+    corners = [np.array(each[1].split(","), float).reshape(-1, 2).T for each in found if each]
+    if any(np.abs(dec_deg).max() > 90 for _, dec_deg in corners):
+        return None
+    return [vectors_of(*each) for each in corners]
+
+
+def _any_shapes(lines: list[str]) -> tuple[list[Array], list[Array]]:
+    """Outlines and holes."""
     from regions import Regions
 
-    text = read_text(path, errors="replace")
     try:
         with warnings.catch_warnings():
             # The parser only warns of a line that it skips, and a chip would go missing.
             warnings.simplefilter("error", UserWarning)
             warnings.filterwarnings("error", module="regions")
-            shapes = Regions.parse("\n".join(map(str.strip, text.split("\n"))), format="ds9")
+            shapes = Regions.parse("\n".join(lines), format="ds9")
     except Exception as error:  # it raises whatever its conversions do
-        raise InputError(f"{path}: cannot be read as DS9 regions: {error}") from None
-    try:
-        outlines: dict[bool, list[Array]] = {True: [], False: []}
-        for shape in shapes:
-            if (outline := _outline(shape)) is not None:
-                outlines[bool(shape.meta.get("include", True))].append(outline)
-        return from_outlines(outlines[True], outlines[False])
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"cannot be read as DS9 regions: {error}") from None
+    outlines: dict[bool, list[Array]] = {True: [], False: []}
+    for shape in shapes:
+        if (outline := _outline(shape)) is not None:
+            outlines[bool(shape.meta.get("include", True))].append(outline)
+    return outlines[True], outlines[False]
 
 
 def _outline(shape: Any) -> Array | None:

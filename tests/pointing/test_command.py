@@ -183,9 +183,28 @@ def test_ds9_shapes_cover_what_the_regions_package_says(tmp_path):
     assert (footprint.covers(*vectors_of(ra_deg, dec_deg).T) != expected).sum() <= 3
 
 
+def test_plain_polygons_are_read_as_the_regions_package_reads_them(tmp_path):
+    rng = np.random.default_rng(0)
+    chips = [rng.uniform(-2, 2, 2) + rng.uniform(-1, 1, (3 + n, 2)) for n in range(6)]
+    chips[0][:, 0] %= 360
+    text = "".join(f"polygon({','.join(f'{x:.6f}' for x in chip.ravel())})\n" for chip in chips)
+    plain = read_footprint(written(tmp_path / "f.reg", f"icrs\n{text}"))
+    parsed = read_footprint(written(tmp_path / "g.reg", f"icrs\npoint(0,0)\n{text}"))
+    assert plain.mask.any() and np.array_equal(plain.mask, parsed.mask)
+    assert plain.half_width == pytest.approx(parsed.half_width)
+
+
 @pytest.mark.parametrize(
     "text",
-    ["icrs\ncircle(150,2,1)", "image\ncircle(1,1,1)", "icrs\ncircle(0,0,1)\nbox(0,0,x,1)", ""],
+    [
+        "icrs\ncircle(150,2,1)",
+        "image\ncircle(1,1,1)",
+        "icrs\ncircle(0,0,1)\nbox(0,0,x,1)",
+        "",
+        "icrs",
+        "icrs\npolygon(0,0,1,1,0,361)",
+        "image\npolygon(0,0,1,1,0,1)",
+    ],
 )
 def test_unusable_footprints_are_refused(tmp_path, text):
     with pytest.raises(InputError, match=r"f\.reg: "):
