@@ -45,6 +45,8 @@ def run_command(
     """
     launcher = [program] if program else [sys.executable, "-P", "-m", "chirpwatch"]
     command = [*launcher, *map(str, words)]
+    if streaming_s is not None:  # a shell's background job would pass on that SIGINT is ignored
+        signal.signal(signal.SIGINT, signal.default_int_handler)
     cpu_before_s, started = _children_cpu_s(), time.monotonic()
     sizes, ended, interrupted = [0], threading.Event(), threading.Event()
     with subprocess.Popen(
