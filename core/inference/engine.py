@@ -115,16 +115,15 @@ class Engine:
     def _draw(self, mixture: ClassMixture, problem: Problem, started: float) -> bool:
         """True if it stopped at fewer samples than are asked for, to answer sooner."""
         request, wanted = problem.request, self.settings.effective_samples
-        hurry_after_s = request.hurry_after_s
         is_quick = not request.all_classes and len(self.classes) > 1
-        if is_quick and problem.source_class.proposal == "precessing":
-            hurry_after_s = -np.inf
+        is_slow = problem.source_class.proposal == "precessing"
+        hurry_after_s = 0.0 if is_quick and is_slow else request.hurry_after_s
         goal = wanted if hurry_after_s is None else min(wanted, _QUICK_EFFECTIVE)
         while True:
             _draw_enough(mixture, goal)
             if not goal <= mixture.effective_sample_size < wanted:
                 return False
-            if time.perf_counter() - started > (hurry_after_s or 0.0):
+            if time.perf_counter() - started >= (hurry_after_s or 0.0):
                 return True
             goal = min(wanted, int(_STEP * mixture.effective_sample_size))
 

@@ -8,7 +8,9 @@ where dA and dphi are cubic splines in ln f through ``N_NODES`` values, each wit
 Gaussian prior. This is Bilby's ``CubicSpline``, and the nodes have its names.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -48,7 +50,7 @@ def node_names(detector: str) -> list[str]:
 
 def spline_basis(frequencies_hz: Array, count: int = N_NODES) -> Array:
     """From ``count`` values, evenly spaced like the nodes, to these frequencies: (F, count)."""
-    return _spline(np.eye(count), frequencies_hz)
+    return _unit_splines(count)(np.log(np.clip(frequencies_hz, *NODES_HZ[[0, -1]])))
 
 
 def gain_of(amplitude: Array, phase_rad: Array) -> Array:
@@ -57,11 +59,12 @@ def gain_of(amplitude: Array, phase_rad: Array) -> Array:
 
 def gain_at(nodes: Array, frequencies_hz: Array) -> Array:
     """``nodes`` has the axes of an `Envelope`'s arrays."""
-    return gain_of(*_spline(nodes.T, frequencies_hz).T)
+    return gain_of(*(spline_basis(frequencies_hz) @ nodes.T).T)
 
 
-def _spline(values: Array, frequencies_hz: Array) -> Array:
+@cache
+def _unit_splines(count: int) -> Callable[[Array], Array]:
     from scipy.interpolate import CubicSpline  # slow to load, and only inference needs it
 
-    knots = np.linspace(np.log(NODES_HZ[0]), np.log(NODES_HZ[-1]), len(values))
-    return CubicSpline(knots, values)(np.log(np.clip(frequencies_hz, *NODES_HZ[[0, -1]])))
+    knots = np.linspace(np.log(NODES_HZ[0]), np.log(NODES_HZ[-1]), count)
+    return CubicSpline(knots, np.eye(count))

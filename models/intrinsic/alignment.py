@@ -25,6 +25,7 @@ from ...core.inference.intrinsic.binned import (
 from ...core.inference.intrinsic.refine import Refined
 from ...core.inference.likelihood.coherent_sum import calibration_softening, unit_filters
 from ...core.inference.likelihood.heterodyne import amplitude_at
+from ...core.inference.likelihood.projection import pad_detectors
 from ...core.inference.sampling.mixtures import Density
 from ...core.inference.sampling.proposal import Problem
 from ...core.strain.detectors import sidereal_angle, site
@@ -95,12 +96,9 @@ def _streams(problem: Problem, frequencies_hz: Array, data: Array, starts: Array
     positions_s = np.array([each.position_s - sites[order[0]].position_s for each in sites])
     tensors = np.array([each.tensor for each in sites]) * sensitivity[:, None, None]
 
-    def ranked(values: Array) -> Array:
-        absent = np.zeros((max(3, len(order)) - len(order), *values.shape[1:]), values.dtype)
-        return np.concatenate([values[order], absent])
-
-    scaled = ranked(tensors / sensitivity.max())
-    return _Streams(ranked(summed.astype(np.complex64)), parts_hz, ranked(positions_s), scaled)
+    by_detector = summed.astype(np.complex64), positions_s, tensors / sensitivity.max()
+    summed, positions_s, tensors = (pad_detectors(each[order]) for each in by_detector)
+    return _Streams(summed, parts_hz, positions_s, tensors)
 
 
 def _known(problem: Problem) -> Array:

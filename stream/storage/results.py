@@ -1,6 +1,5 @@
 """The folder of one update: ``DIR/<event_id>/<sequence>/``."""
 
-import io
 import json
 import tempfile
 from collections.abc import Container, Mapping
@@ -10,8 +9,6 @@ from typing import Any
 
 import astropy.utils.iers
 import numpy as np
-from astropy.table import Table
-from ligo.skymap.io import write_sky_map
 
 from ...configs.service import USUAL_SKY_ORDER
 from ...core.errors import InputError
@@ -20,6 +17,7 @@ from ...core.inference.skymap.coarsening import coarsened
 from ..alerts.clock import utc_of
 from .durable import write_folder
 from .samples import parquet_bytes
+from .sky_map_file import sky_map_fits
 
 FORMAT_VERSION = 1
 SUMMARY, SAMPLES, SKY_MAP = "summary.json", "posterior.parquet", "skymap.multiorder.fits"
@@ -155,30 +153,6 @@ def with_map_up_to(posterior: Posterior, max_order: int) -> Posterior:
             f"coarsened to order {max_order}; alerts.max_sky_order allows finer pixels",
         )
     return replace(posterior, sky_map=sky_map, warnings=warnings)
-
-
-def sky_map_fits(event_id: str, posterior: Posterior) -> bytes:
-    sky = posterior.sky_map
-    layers = {
-        "PROBDENSITY": sky.probability_density,
-        "DISTMU": sky.distance_mu_mpc,
-        "DISTSIGMA": sky.distance_sigma_mpc,
-        "DISTNORM": sky.distance_norm,
-    }
-    columns = {name: np.asarray(layer, dtype=np.float64) for name, layer in layers.items()}
-    buffer = io.BytesIO()
-    write_sky_map(
-        buffer,
-        Table({"UNIQ": np.asarray(sky.uniq, dtype=np.int64), **columns}),
-        objid=event_id,
-        instruments=sorted(posterior.snr_by_detector),
-        gps_time=float(posterior.merger_time_gps),
-        creator="chirpwatch",
-        distmean=float(sky.distance_mean_mpc),
-        diststd=float(sky.distance_std_mpc),
-        log_bsn=float(posterior.log_bayes_factor),
-    )
-    return buffer.getvalue()
 
 
 def write_files(out: Path, event_id: str, sequence: int, files: Mapping[str, bytes]) -> Path:

@@ -37,7 +37,9 @@ def samples_table(samples: Mapping[str, Any]) -> pa.Table:
 def parquet_bytes(samples: Mapping[str, Any]) -> bytes:
     buffer, table = io.BytesIO(), samples_table(samples)
     text = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
-    pyarrow.parquet.write_table(table, buffer, use_dictionary=text or False, compression="none")
+    pyarrow.parquet.write_table(
+        table, buffer, use_dictionary=text or False, compression="none", write_statistics=False
+    )
     return buffer.getvalue()
 
 

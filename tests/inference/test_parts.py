@@ -25,7 +25,7 @@ from chirpwatch.core.inference.sampling.weights import (
 from chirpwatch.core.inference.skymap.credible import credible_level
 from chirpwatch.core.inference.skymap.distance_layers import distance_layers
 from chirpwatch.core.inference.skymap.mixing import mixed_map
-from chirpwatch.core.inference.skymap.pixels import Tiling, refined_tiling, tiling_around
+from chirpwatch.core.inference.skymap.pixels import Tiling, _holders, refined_tiling, tiling_around
 from chirpwatch.core.inference.skymap.sky import sky_map_of
 from chirpwatch.core.sources.cosmology import redshift
 from chirpwatch.core.sources.equation_of_state import from_lal
@@ -115,6 +115,15 @@ def ring(width_rad):
         return stats.norm.logpdf(along, 0.3, width_rad) - np.log(2 * np.pi)
 
     return log_density
+
+
+def test_listed_pixels_are_those_that_a_search_finds():
+    tiling, _ = refined_tiling(ring(0.004))
+    tiling = tiling[np.argsort(tiling.first_descendant)]
+    starts = tiling.first_descendant
+    points = np.r_[starts, starts[1:] - 1, np.random.default_rng(0).integers(12 * 4**29, size=9999)]
+    assert tiling.order.min() < 7 < tiling.order.max()
+    assert np.array_equal(_holders(tiling, points), np.searchsorted(starts, points, "right") - 1)
 
 
 def test_tiling_follows_all_of_a_ring_far_thinner_than_its_first_pixels():

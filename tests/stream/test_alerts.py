@@ -10,7 +10,7 @@ from astropy.table import Table
 from igwn_ligolw import lsctables
 from igwn_ligolw.utils import load_fileobj
 from lalmetaio import series
-from ligo.skymap.io import events
+from ligo.skymap.io import events, write_sky_map
 
 from chirpwatch.configs import Settings
 from chirpwatch.configs.service import AlertSettings
@@ -29,6 +29,7 @@ from chirpwatch.stream.alerts.source import classification, properties
 from chirpwatch.stream.events.candidate import Candidate, FalseAlarmRate, Update
 from chirpwatch.stream.storage.results import Significance, with_map_up_to, write_update
 from chirpwatch.stream.storage.samples import equal_weight, read_parquet, samples_text
+from chirpwatch.stream.storage.sky_map_file import sky_map_fits
 
 SETTINGS = Settings()
 
@@ -57,6 +58,29 @@ def test_every_message_fits_kafkas_default_limit(pixels, is_sent):
     assert sum(sent["weight"]) == pytest.approx(1)
     means = [np.average(s["mass_ratio"], weights=s["weight"]) for s in (sent, posterior.samples)]
     assert means[0] == pytest.approx(means[1], abs=0.005)
+
+
+@pytest.mark.parametrize("event_id", ["MS240517a", "it's", "17", "long" * 30])
+@pytest.mark.parametrize("order", [1, 11, 16])
+def test_the_map_file_is_ligo_skymaps_to_the_byte(event_id, order):
+    tiling, _ = tiling_around(1.0, 0.3, order)
+    rng, count = np.random.default_rng(order), len(tiling.index)
+    sky = sky_map_of(tiling, rng.dirichlet(np.ones(count)), *rng.uniform(30, 90, (2, count)))
+    posterior = stand_ins.posterior(sky_map=sky, log_bayes_factor=rng.normal(0, 10.0**-order))
+    distances = sky.distance_mu_mpc, sky.distance_sigma_mpc, sky.distance_norm
+    names = "UNIQ", "PROBDENSITY", "DISTMU", "DISTSIGMA", "DISTNORM"
+    write_sky_map(
+        theirs := io.BytesIO(),
+        Table([sky.uniq, sky.probability_density, *distances], names=names),
+        objid=event_id,
+        instruments=sorted(posterior.snr_by_detector),
+        gps_time=posterior.merger_time_gps,
+        creator="chirpwatch",
+        distmean=sky.distance_mean_mpc,
+        diststd=sky.distance_std_mpc,
+        log_bsn=posterior.log_bayes_factor,
+    )
+    assert sky_map_fits(event_id, posterior) == theirs.getvalue()
 
 
 def test_a_retraction_has_no_event_and_five_keys():

@@ -21,7 +21,7 @@ from ...core.units import Array
 from ...stream.followup.catalogues import read_catalogue
 from ...stream.followup.maps import parse_map
 from ...stream.followup.plan import LIVE_POINTS
-from ...stream.storage.results import sky_map_fits
+from ...stream.storage.sky_map_file import sky_map_fits
 from ..tables import Table
 from .harness.injections import draw_sources, estimated_snr, inject, row_of
 from .harness.lab import Cell, Lab

@@ -12,6 +12,7 @@ import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import scipy.fft
@@ -22,7 +23,7 @@ from ...errors import NoUsableData
 from ...sources.classes import DEFAULT_WAVEFORM
 from ...sources.parameters import Guess, Intrinsic
 from ...strain.calibration import Envelope, gain_at
-from ...strain.snapshot import SAMPLE_RATE_HZ, Snapshot, WhitenedStrain
+from ...strain.snapshot import SAMPLE_RATE_HZ, Snapshot, WhitenedStrain, Whitening
 from ...units import Array, Numeric
 from ...waveform import STRAIN_UNIT, Waveform, sin_cos, waveform_named
 from ...waveform.chirp_time import fresnel_time_s, time_to_merger_s
@@ -251,6 +252,17 @@ class _Pace:
         return self._edges_hz[edge_hz, seconds]
 
 
+@lru_cache(maxsize=5)
+def _gain(whitening: Whitening, n_samples: int, envelope: Envelope | None) -> Array:
+    """From a signal to the whitened data. An event's updates mostly share it."""
+    gain = whitening.response(n_samples) * (SAMPLE_RATE_HZ * STRAIN_UNIT)
+    if envelope is not None and envelope.mean.any():
+        frequencies_hz = scipy.fft.rfftfreq(n_samples, 1 / SAMPLE_RATE_HZ)
+        coarse_hz = np.geomspace(1, SAMPLE_RATE_HZ / 2, 1024)
+        gain = gain * np.interp(frequencies_hz, coarse_hz, gain_at(envelope.mean, coarse_hz))
+    return gain.astype(np.complex64)
+
+
 class _Channel:
     """One detector's spectrum, and where in time its data are."""
 
@@ -260,12 +272,7 @@ class _Channel:
         self.detector, self._fresnel_margin = strain.detector, fresnel_margin
         self._n_samples = len(strain.samples)
         self._band_hz = strain.whitening.band_hz
-        gain = strain.whitening.response(self._n_samples) * (SAMPLE_RATE_HZ * STRAIN_UNIT)
-        if envelope is not None and envelope.mean.any():
-            frequencies_hz = scipy.fft.rfftfreq(self._n_samples, 1 / SAMPLE_RATE_HZ)
-            coarse_hz = np.geomspace(1, SAMPLE_RATE_HZ / 2, 1024)
-            gain = gain * np.interp(frequencies_hz, coarse_hz, gain_at(envelope.mean, coarse_hz))
-        self._gain = gain.astype(np.complex64)
+        self._gain = _gain(strain.whitening, self._n_samples, envelope)
         self._sum_scale = 2 / self._n_samples
         self.overwhitened = scipy.fft.rfft(strain.samples) * self._gain.conj() * self._sum_scale
         self.inverse_noise = np.abs(self._gain) ** 2 * self._sum_scale

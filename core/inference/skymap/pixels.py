@@ -21,6 +21,7 @@ _BIT_MASKS = 0x3333333333333333, 0x0F0F0F0F0F0F0F0F, 0xFF00FF00FF00FF, 0xFFFF000
 _SPLITS = (768, 512, *[256] * 10)
 """Pixels split in each round. They leave at most 14,592, which fit in one Kafka message."""
 _BLIND_ROUNDS = 2
+_LISTED_ORDER = 7
 _FINE_ENOUGH = 3e-4
 """The probability that a pixel's density may be wrong by, judging by its neighbours."""
 
@@ -123,19 +124,31 @@ def _contrast(tiling: Tiling, values: Array) -> Array:
     A coarse pixel whose centre misses a ridge thus gets split, and the ridge is followed into it.
     """
     probability = normalised(values + np.log(tiling.area_sr))
-    starts = tiling.first_descendant
-    by_start = np.argsort(starts, kind="stable")
+    by_start = np.argsort(tiling.first_descendant, kind="stable")
     # In this order their neighbours are nearly sorted too, and so quick to find.
     sources = by_start[probability[by_start] > 0.03 * _FINE_ENOUGH]
     around = tiling[sources].neighbours()
     wanted = around << 2 * (_FINEST_ORDER - tiling.order[sources])
-    targets = by_start[np.searchsorted(starts[by_start], wanted, side="right") - 1]
+    targets = by_start[_holders(tiling[by_start], wanted)]
     density = probability / tiling.area_sr
     differences = np.abs(density[targets] - density[sources])
     contrast = np.zeros(len(values))
     contrast[sources] = differences.max(axis=0)
     np.maximum.at(contrast, targets.ravel(), differences.ravel())
     return contrast
+
+
+def _holders(tiling: Tiling, points: Array) -> Array:
+    """The pixel of a sorted tiling that holds each point, numbered at the finest order.
+
+    A list of the coarse pixels answers most. A search takes ten times as long.
+    """
+    starts, shift = tiling.first_descendant, 2 * (_FINEST_ORDER - _LISTED_ORDER)
+    counts = np.diff(starts >> shift, append=12 * 4**_LISTED_ORDER)
+    holders = np.repeat(np.arange(len(starts), dtype=np.int32), counts)[points >> shift]
+    finer = (tiling.order > _LISTED_ORDER)[holders]
+    holders[finer] = np.searchsorted(starts, points[finer], side="right") - 1
+    return holders
 
 
 def tiling_around(longitude: float, latitude: float, order: int = 11) -> tuple[Tiling, int]:

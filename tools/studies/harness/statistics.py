@@ -19,7 +19,7 @@ from ....core.inference.result import Posterior
 from ....core.sources.parameters import PARAMETER_NAMES, effective_spin, lambda_tilde
 from ....core.sources.priors import intrinsic_of
 from ....core.units import Array
-from ....stream.storage.results import sky_map_fits
+from ....stream.storage.sky_map_file import sky_map_fits
 
 
 def with_derived(source: Mapping[str, Any]) -> dict[str, Any]:
