@@ -112,6 +112,8 @@ class Daemon(Node):
         self._scanning = Scanning(
             settings, self._spectra, make_scanner, watch, kept, options.input_warnings
         )
+        # At full speed no alert is urgent, so the scan may use the worker's core too.
+        self._filters = stack.enter_context(ThreadPoolExecutor(2, thread_name_prefix="filter"))
         self._scan_thread = stack.enter_context(ThreadPoolExecutor(1, thread_name_prefix="scan"))
         while not workers.wait_ready(0.1):
             pass
@@ -182,7 +184,7 @@ class Daemon(Node):
         elif self._options.lossless:
             self._settle(everything=False)
             tick = replace(tick, arrived_s=tick.arrived_s + time.monotonic() - waiting_since_s)
-            self._scan_ahead = self._scan_thread.submit(self._scanning.scan, tick)
+            self._scan_ahead = self._scan_thread.submit(self._scanning.scan, tick, self._filters)
         elif lag_s > self._settings.source.max_lag_s:
             follower.add(self._scanning.skip(tick, lag_s))
         else:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from functools import cache
 from typing import NamedTuple
 
@@ -64,10 +65,13 @@ class Scanner:
         """
         return [each for stage in self.stages(snapshot, look_back_s) for each in stage]
 
-    def stages(self, snapshot: Snapshot, look_back_s: int = 16) -> Iterator[list[Trigger]]:
+    def stages(
+        self, snapshot: Snapshot, look_back_s: int = 16, pool: Executor | None = None
+    ) -> Iterator[list[Trigger]]:
         """`process` in pieces, each computed when it is asked for. Most are empty.
 
         A dense class's early cutoffs come first. Take all the pieces before any other call.
+        With a ``pool`` the filters run side by side, for the same triggers.
         """
         if snapshot.end_ns <= self._now_ns or not snapshot.strains:
             return
@@ -80,7 +84,7 @@ class Scanner:
             self._vetoes.advance(now_ns)
             for lane in self._lanes:
                 if now_ns // NS_PER_S % lane.segmenter.unit_s == 0:
-                    yield from self._stride(lane, snapshot, span_s)
+                    yield from self._stride(lane, snapshot, span_s, pool)
 
     def settle(self, guess: Guess, confirmed: bool) -> None:
         """Say whether a chirp was a real merger, of whatever kind, or noise.
@@ -117,7 +121,9 @@ class Scanner:
         self._slides.backgrounds.update(backgrounds)
         self._slides.holds = holds
 
-    def _stride(self, lane: Lane, snapshot: Snapshot, span_s: float) -> Iterator[list[Trigger]]:
+    def _stride(
+        self, lane: Lane, snapshot: Snapshot, span_s: float, pool: Executor | None
+    ) -> Iterator[list[Trigger]]:
         unit_s = lane.segmenter.unit_s
 
         @cache
@@ -132,13 +138,17 @@ class Scanner:
         def together(group: Sequence[MatchedFilter]) -> Iterator[list[Trigger]]:
             launched = []
             for search in group:
-                launched.append(search.launch(segment(0), span_s))
+                own = begun.get(search)
+                launched.append(own.result() if own else search.launch(segment(0), span_s))
                 yield []
             for search, fetched in zip(group, fetch(launched), strict=True):
                 peaks = search.peaks_from(segment(0), fetched)
                 found[search] = self._weigh(segment(0), span_s, search, peaks)
 
         span_s = span_s if unit_s == 1 else 1.0
+        begun = {}
+        if pool is not None:  # the slowest first
+            begun = {x: pool.submit(x.launch, segment(0), span_s) for x in lane.searches[::-1]}
         found: dict[MatchedFilter, list[_Found]] = {}
         for _, stage in itertools.groupby(sorted(lane.searches, key=_urgency), _urgency):
             if not (group := [each for each in stage if each not in found]):

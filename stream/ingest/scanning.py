@@ -56,9 +56,11 @@ class ShareScan(Scan, Protocol):
     def note_signal(self, trigger: Trigger) -> None: ...
 
 
-def _stages(scanner: Scan, snapshot: Snapshot) -> Iterable[list[Trigger]]:
+def _stages(scanner: Scan, snapshot: Snapshot, pool: Executor | None) -> Iterable[list[Trigger]]:
     """A scan that offers no ``stages`` has one."""
-    return scanner.stages(snapshot) if hasattr(scanner, "stages") else [scanner.process(snapshot)]
+    if hasattr(scanner, "stages"):
+        return scanner.stages(snapshot, pool=pool)
+    return [scanner.process(snapshot)]
 
 
 class Scanning:
@@ -111,17 +113,17 @@ class Scanning:
         warnings = (*self._input_warnings, *doubts.values(), *[_INJECTED] * injected)
         return Tick(snapshot, step.arrived_s, injected, warnings=warnings)
 
-    def scan(self, tick: Tick) -> Tick:
+    def scan(self, tick: Tick, pool: Executor | None = None) -> Tick:
         begun_s = time.monotonic()
-        triggers = tuple(chain.from_iterable(self.stages(tick)))
+        triggers = tuple(chain.from_iterable(self.stages(tick, pool)))
         return replace(tick, triggers=triggers, scan_s=time.monotonic() - begun_s)
 
-    def stages(self, tick: Tick) -> Iterator[list[Trigger]]:
+    def stages(self, tick: Tick, pool: Executor | None = None) -> Iterator[list[Trigger]]:
         """The triggers of each piece of the scan as soon as it is done, the most urgent first."""
         begun_s, self._scanned_ns = time.monotonic(), tick.snapshot.end_ns
         found: list[Trigger] = []
         try:
-            for triggers in _stages(self._scanner, tick.snapshot):
+            for triggers in _stages(self._scanner, tick.snapshot, pool):
                 found += triggers
                 yield triggers
         except Exception:

@@ -1,4 +1,5 @@
 import io
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -109,6 +110,17 @@ def test_an_early_warning_is_offered_before_the_full_signal_is_filtered(scene):
     assert (trigger.cutoff_hz, 768 in scanner.loudest_snr) == (56, False)
     assert not any(stages)
     assert 768 in scanner.loudest_snr
+
+
+def test_filters_that_run_side_by_side_give_the_same_triggers_and_background(scene):
+    data, classes = scene(), tuple(CLASSES.values())
+    data.add(1.2, 9.9, 40)
+    alone, pooled = (Scanner(classes, ScanSettings(max_far_hz=1e3)) for _ in range(2))
+    with ThreadPoolExecutor(3) as pool:
+        for snapshot in map(data.at, range(-5, 1)):
+            found = [each for stage in pooled.stages(snapshot, 1, pool) for each in stage]
+            assert found == alone.process(snapshot, 1) != []
+    np.testing.assert_equal(pooled.state(), alone.state())
 
 
 def test_noise_gives_nothing_and_its_background_can_be_restored(scene, heavy):

@@ -5,6 +5,7 @@ Each module defines ``WAVEFORM``. Listing them imports none, and so not JAX.
 
 import importlib
 import pkgutil
+from functools import cache
 from typing import TYPE_CHECKING
 
 from ...errors import InputError
@@ -23,6 +24,7 @@ def require_waveform(setting: str, name: str) -> None:
         raise InputError(f"{setting}: no waveform {name!r}; use {', '.join(waveform_names())}")
 
 
+@cache
 def waveform_named(name: str) -> "Waveform":
     require_waveform("waveform", name)
     return importlib.import_module(f".{name.lower()}", __name__).WAVEFORM
