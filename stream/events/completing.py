@@ -32,8 +32,13 @@ class Completing(Task):
         return Job(name, self.tick.snapshot, request, can_wait=True)
 
     def fail(self, answer: Answer) -> None:
-        """The final alert stands, and says which classes it lacks."""
-        self.followed.awaits_completion = False
+        """The final alert stands, and says which classes it lacks.
+
+        Only a lost worker earns a second try: failing again would cost the next merger its worker.
+        """
+        followed = self.followed
+        followed.awaits_completion = answer.worker_lost and not followed.completion_was_lost
+        followed.completion_was_lost |= answer.worker_lost
 
     def conclude(self, posterior: Posterior) -> News:
         self.followed.awaits_completion, self.followed.posterior = False, posterior

@@ -41,6 +41,7 @@ class Followed:
     """Whether it has proved a merger or noise. None while that is open."""
     awaits_completion: bool = False
     """Its final alert was provisional."""
+    completion_was_lost: bool = False
     counterparts: list[Counterpart] = field(default_factory=list)
     counterpart_failures: int = 0
     seconded_by: OutsideTrigger | None = None

@@ -53,6 +53,8 @@ class Answer:
     """Why the data held too little to analyse."""
     failure: str | None = None
     """How the worker failed. Another attempt may succeed."""
+    worker_lost: bool = False
+    """The failure was its process dying or hanging."""
     gave_way: bool = False
     """It was interrupted, and is to be asked again."""
 

@@ -142,7 +142,8 @@ class LocalWorker:
             self._failed_jobs = self._failed_jobs + 1 if answer.failure else 0
             end = "it keeps failing its jobs" if self._failed_jobs >= _MAX_FAILED_JOBS else None
         except (OSError, InputError) as error:
-            answer = Answer(job.name, failure=(end := f"the worker died or hung: {error}"))
+            end = f"the worker died or hung: {error}"
+            answer = Answer(job.name, failure=end, worker_lost=True)
         if end:
             self._ready.clear()  # before the answer, upon which the next job comes
         self._answers.put(answer)

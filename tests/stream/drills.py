@@ -163,7 +163,7 @@ def test_every_fault_in_a_stream_with_a_loud_merger(prefix, tmp_path, monkeypatc
         position = {"event_id": last["event_id"], "ra": source["ra"], "dec": source["dec"]}
         produce(raw, Message(f"{prefix}.counterpart", json.dumps(position).encode()))
         raw.flush()
-        rig.wait_until(lambda: "UPDATE" in rig.kinds(tmp_path))
+        rig.wait_until(lambda: "counterpart" in rig.summaries(tmp_path)[-1], PATIENCE_S)
     assert rig.summaries(tmp_path)[-1]["counterpart"]["log_bayes_factor"] > 1
     assert_these_events_and_no_other(tmp_path, sources)
     value = daemon.watch.metrics.value

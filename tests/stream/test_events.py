@@ -298,6 +298,22 @@ def test_only_the_final_alert_is_followed_by_an_update_in_all_classes(monkeypatc
     )
 
 
+@pytest.mark.parametrize(("worker_lost", "tries"), [(True, 2), (False, 1)])
+def test_that_update_is_tried_again_only_after_a_lost_worker(monkeypatch, worker_lost, tries):
+    with_answers(monkeypatch, quick_in_one_class)
+    tracker, merger = Tracker(SETTINGS, lossless=True), Merger(T0)
+    follow([merger], range(-16, 1), tracker)
+    tracker.observe(replace(tick_at(1), triggers=()))
+    job = tracker.next_job()
+    final = tracker.conclude(Answer(job.name, Engine([merger]).infer(job.snapshot, job.request)))
+    assert final.alert_type == "PRELIMINARY"
+    for _ in range(tries):
+        job = tracker.next_job()
+        assert job.request.all_classes
+        tracker.conclude(Answer(job.name, failure="no answer", worker_lost=worker_lost))
+    assert tracker.next_job() is None
+
+
 def test_that_update_waits_for_another_mergers_alerts(monkeypatch):
     with_answers(monkeypatch, quick_in_one_class)
     updates = follow([Merger(T0 - 9, chirp_mass=1.5), Merger(T0)])
