@@ -1,7 +1,10 @@
 """Kafka clients with the operator's properties. Secrets go into them and nowhere else."""
 
 import logging
+import math
 import os
+import re
+import time
 from typing import Any
 
 import confluent_kafka
@@ -16,6 +19,7 @@ MAX_PUBLISHED_BYTES = 990_000
 """Kafka's default limit is 1,000,000 bytes in clients, headers included."""
 
 _CONNECT_TIMEOUT_S = 10.0
+_REPEAT_LOG_S = 10.0
 FIXED_PROPERTIES = ("enable.partition.eof", "enable.auto.commit", "auto.offset.reset")
 """Where a reader starts and how it knows that it has caught up: not the operator's to change."""
 
@@ -80,6 +84,7 @@ def _make(kind: Any, broker: BrokerSettings, properties: dict[str, Any]) -> Any:
     logger = logging.Logger("librdkafka")
     logger.parent = logging.getLogger("chirpwatch")
     logger.addFilter(lambda record: _redact_record(record, secrets))
+    logger.addFilter(_Unrepeated())
     common = {
         "bootstrap.servers": broker.address,
         "socket.nagle.disable": True,
@@ -91,6 +96,24 @@ def _make(kind: Any, broker: BrokerSettings, properties: dict[str, Any]) -> Any:
         return kind(common | properties | broker.client | secrets | fixed)
     except KafkaException as error:
         raise InputError(f"broker.client: {_redact(error.args[0].str(), secrets)}") from None
+
+
+class _Unrepeated(logging.Filter):
+    """While its broker is away, a client would log the same error twenty times a second."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._logged_s: dict[str, float] = {}
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.levelno < logging.WARNING:
+            return True
+        now_s, line = time.monotonic(), re.sub(r"\d+ ?ms", "", record.getMessage())
+        if now_s - self._logged_s.get(line, -math.inf) < _REPEAT_LOG_S:
+            return False
+        recent = {old: at_s for old, at_s in self._logged_s.items() if now_s - at_s < _REPEAT_LOG_S}
+        self._logged_s = recent | {line: now_s}
+        return True
 
 
 def _read_secrets(broker: BrokerSettings) -> dict[str, str]:

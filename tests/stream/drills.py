@@ -5,6 +5,8 @@ import errno
 import json
 import os
 import signal
+import subprocess
+import sys
 import time
 from dataclasses import replace
 
@@ -27,7 +29,6 @@ from chirpwatch.stream.roles.scanner import ScannerNode, split
 from chirpwatch.stream.roles.worker import WorkerNode
 from chirpwatch.stream.storage import durable
 from chirpwatch.stream.wire.message import Message
-from chirpwatch.tools.cli import main
 from chirpwatch.tools.studies.harness.streaming import detectable_source
 
 SPECTRA = {name: noise_curve("O3", name) for name in rig.DETECTORS}
@@ -178,11 +179,15 @@ def send_live(producer, seconds, speed=2.0):
         time.sleep(1 / speed)
 
 
-def test_kill_and_outage_leave_the_listener_with_every_alert(prefix, tmp_path, capsys):
+def test_kill_and_outage_leave_the_listener_with_every_alert(prefix, tmp_path):
     sources = sources_at([70], snr=45, masses=[1.2])
     seconds = strain(sources, 76)
-    with rig.switchable_broker() as (address, switch):
+    with rig.switchable_broker() as (address, switch), contextlib.ExitStack() as stack:
         config = rig.write_config(address, prefix, tmp_path, white=False)
+        # From the start, since this broker keeps only the last few alerts.
+        printed = tmp_path / "heard"
+        words = [sys.executable, "-m", "chirpwatch", "listen", "--config", config]
+        stack.callback(subprocess.Popen(words, stdout=stack.enter_context(printed.open("w"))).kill)
         producer = StrainProducer(address, rig.settings_for(address, prefix, tmp_path).source)
         send_live(producer, seconds[:45], np.inf)
         with rig.process(config, None):
@@ -202,8 +207,8 @@ def test_kill_and_outage_leave_the_listener_with_every_alert(prefix, tmp_path, c
             daemon.send_signal(signal.SIGTERM)
             assert daemon.wait(60) == 0
         written = rig.summaries(tmp_path)
-        assert main(["listen", "--config", str(config), "--count", str(len(written))]) == 0
-    heard = [line.split()[1:3] for line in capsys.readouterr().out.splitlines()]
+        rig.wait_until(lambda: printed.read_text().count("\n") >= len(written))
+    heard = [line.split()[1:3] for line in printed.read_text().splitlines()]
     assert heard == [[written[0]["event_id"], f"#{n + 1}"] for n in range(len(written))]
     assert 0 < before < len(written) - 1
     assert_these_events_and_no_other(tmp_path, sources)

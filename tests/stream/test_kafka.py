@@ -3,6 +3,8 @@
 import contextlib
 import io
 import json
+import logging
+import socket
 import sys
 import time
 from dataclasses import replace
@@ -156,3 +158,15 @@ def test_listen_hands_each_alert_to_a_program_and_does_not_wait(broker, tmp_path
     assert main([*words, "--exec", command]) == 0
     assert [path.read_text() for path in folder.iterdir()] == [name] * 2
     assert "ended with status" not in capsys.readouterr().err and not (tmp_path / "run").exists()
+
+
+def test_a_client_logs_an_absent_broker_once_not_at_every_try(caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("chirpwatch"), "handlers", [caplog.handler])
+    monkeypatch.setattr(logging.getLogger("chirpwatch"), "propagate", False)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        producer = make_producer(BrokerSettings(f"127.0.0.1:{closed.getsockname()[1]}"))
+        producer.produce("nowhere", b"")
+        producer.flush(2)
+        producer.purge()
+    assert sum("FAIL" in line and "refused" in line for line in caplog.messages) == 1

@@ -33,6 +33,8 @@ NOISE = "O2"
 _TIMES_S = (10.0, 0.0)
 _WEAK_SNR, _SNR_BAND_HZ = 12.0, (23.0, 1000.0)
 _EFFECTIVE_SAMPLES = 10_000
+_NOISE_DRAWS = 7
+"""The median one counts. A weak signal's cost varies threefold with the noise."""
 _OUR_SAMPLES, _LAL_SAMPLES = 8192, 512
 
 
@@ -67,9 +69,10 @@ def posterior(bench: Bench) -> list[Row]:
     lab, rows = _lab(bench), []
     engine = lab.engine(effective_samples=_EFFECTIVE_SAMPLES)
     for seconds, snr in (*((seconds, None) for seconds in _TIMES_S), (0.0, _WEAK_SNR)):
-        snapshot, request = _event(lab, seconds, snr)
-        fit = engine.infer(snapshot, request)
-        ours_s = cpu_seconds(partial(engine.infer, snapshot, request), bench.repeats)
+        events = [_event(lab, seconds, snr, seed) for seed in range(_NOISE_DRAWS)]
+        costs_s = [cpu_seconds(partial(engine.infer, *each), bench.repeats) for each in events]
+        snapshot, request = events[middle := np.argsort(costs_s)[_NOISE_DRAWS // 2]]
+        fit, ours_s = engine.infer(snapshot, request), costs_s[middle]
         theirs: float | str = "not run"
         if bench.peers:
             from ..studies.harness.bayestar import bayestar_map
@@ -80,6 +83,7 @@ def posterior(bench: Bench) -> list[Row]:
             f"{time_name(seconds)}, SNR {fit.snr:.0f}, {fit.n_effective:,.0f} effective and the map"
         )
         rate = {"efficiency": fit.efficiency, "effective a CPU s": fit.n_effective / ours_s}
+        rate |= {"quickest, CPU s": min(costs_s), "slowest, CPU s": max(costs_s)}
         rows.append(row(what, ours_s, "CPU s", "BAYESTAR's map", theirs) | rate)
     return rows
 
@@ -145,9 +149,11 @@ def _lab(bench: Bench) -> Lab:
 
 
 @cache
-def _event(lab: Lab, before_merger_s: float, snr: float | None = None) -> tuple[Snapshot, Request]:
+def _event(
+    lab: Lab, before_merger_s: float, snr: float | None = None, seed: int = 0
+) -> tuple[Snapshot, Request]:
     """Like GW170817, or moved to the distance at which its whole signal has this SNR."""
-    rng, whitenings = np.random.default_rng(0), lab.whitenings(NOISE, DETECTORS)
+    rng, whitenings = np.random.default_rng(seed), lab.whitenings(NOISE, DETECTORS)
     source = dict(GW170817_LIKE)
     if snr is not None:
         loudness = optimal_snr(source, lab.spectra(NOISE, DETECTORS), _SNR_BAND_HZ)
