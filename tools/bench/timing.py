@@ -18,6 +18,7 @@ from ...configs import Settings
 
 Row = dict[str, Any]
 DETECTORS = ("H1", "L1", "V1")
+_NOTABLE_STEAL = 0.05
 _PACKAGES = ("chirpwatch", "jax", "torch", "numpy", "lalsuite", "ligo.skymap")
 
 
@@ -39,6 +40,23 @@ class Bench:
     sources: int = 30
     device: str = "cpu"
     """That which the stage ``device`` compares with the CPU."""
+
+
+def host_ticks(stat: Path = Path("/proc/stat")) -> tuple[int, int]:
+    """The time that a virtual machine's host has withheld from it, and all that it wanted."""
+    try:
+        user, nice, system, _, _, *rest = map(int, stat.read_text().split()[1:9])
+    except (OSError, ValueError):
+        return 0, 0
+    return rest[-1], user + nice + system + sum(rest)
+
+
+def stolen_rows(before: tuple[int, int], after: tuple[int, int]) -> list[Row]:
+    """A warning, if that was enough to spoil a stage's times."""
+    stolen, wanted = np.subtract(after, before).tolist()
+    if stolen <= _NOTABLE_STEAL * wanted + 1:
+        return []
+    return [row("UNRELIABLE: the host withheld the cores for", 100 * stolen / wanted, "%")]
 
 
 def cpu_seconds(work: Callable[[], object], repeats: int) -> float:
