@@ -1,13 +1,11 @@
 """An alert's ``classification`` and ``properties``, from a posterior and the settings."""
 
-from functools import lru_cache
-
 import numpy as np
 
 from ...configs.service import AlertSettings
 from ...core.inference.result import Posterior
 from ...core.sources.classification import astrophysical_log_odds, classify
-from ...core.sources.ejecta import Outlook, outlook
+from ...core.sources.ejecta import outlook
 from ...core.sources.priors import Prior
 from ...core.sources.remnant import source_properties
 
@@ -42,7 +40,7 @@ def properties(posterior: Posterior, settings: AlertSettings) -> dict[str, float
         settings.max_neutron_star_mass,
     )
     # The two rest on different models of the star, but there are no ejecta without a remnant.
-    found["HasEjecta"] = min(_outlook(posterior).has_ejecta, found["HasRemnant"])
+    found["HasEjecta"] = min(outlook(samples).has_ejecta, found["HasRemnant"])
     return dict.fromkeys(found, 0.0) if posterior.is_black_holes else found
 
 
@@ -50,10 +48,5 @@ def outlook_of(posterior: Posterior) -> dict[str, tuple[float, ...]]:
     """The summary's ``outlook``: 5%, 50% and 95% quantiles of what a telescope can expect."""
     if posterior.is_black_holes:  # the samples are of neutron stars, and mean nothing
         return {}
-    found = _outlook(posterior)
+    found = outlook(posterior.samples)
     return {"viewing_angle_deg": found.viewing_angle_deg, "ejecta_mass": found.ejecta_mass}
-
-
-@lru_cache(maxsize=1)
-def _outlook(posterior: Posterior) -> Outlook:
-    return outlook(posterior.samples)
