@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
 from itertools import chain
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import structlog
 
@@ -56,9 +56,17 @@ class ShareScan(Scan, Protocol):
     def note_signal(self, trigger: Trigger) -> None: ...
 
 
+@runtime_checkable
+class StagedScan(Protocol):
+    def stages(
+        self, snapshot: Snapshot, *, pool: Executor | None = None
+    ) -> Iterator[list[Trigger]]:
+        """One that filters elsewhere ignores the ``pool``."""
+
+
 def _stages(scanner: Scan, snapshot: Snapshot, pool: Executor | None) -> Iterable[list[Trigger]]:
     """A scan that offers no ``stages`` has one."""
-    if hasattr(scanner, "stages"):
+    if isinstance(scanner, StagedScan):
         return scanner.stages(snapshot, pool=pool)
     return [scanner.process(snapshot)]
 

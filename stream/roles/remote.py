@@ -58,7 +58,7 @@ class Remote:
         """The triggers from data up to the snapshot's end. Late ones come with a later snapshot."""
         return [trigger for triggers in self.stages(snapshot) for trigger in triggers]
 
-    def stages(self, snapshot: Snapshot) -> Iterator[list[Trigger]]:
+    def stages(self, snapshot: Snapshot, pool: object = None) -> Iterator[list[Trigger]]:
         """The same, as each share reports them. It yields on any other news too."""
         end_ns, give_up_at_s = snapshot.end_ns, time.monotonic() + _WAIT_FOR_SCANNERS_S
         is_done = False

@@ -10,7 +10,7 @@ import pytest
 
 from chirpwatch.tools.bench import scan
 from chirpwatch.tools.bench.processes import resident_bytes, run_command
-from chirpwatch.tools.bench.timing import host_ticks, row, stolen_rows
+from chirpwatch.tools.bench.timing import host_ticks, row, steal_warning
 
 
 def test_a_missing_peer_has_a_reason_and_no_figure(tmp_path):
@@ -43,5 +43,5 @@ def test_a_failed_command_is_not_timed():
 def test_a_stage_says_when_the_host_withheld_its_cores(tmp_path):
     (stat := tmp_path / "stat").write_text("cpu  400 50 40 9000 70 0 10 500 0 0\ncpu0 1 2")
     assert host_ticks(stat) == (500, 1000) and host_ticks(tmp_path / "none") == (0, 0)
-    assert [each["chirpwatch"] for each in stolen_rows((0, 0), (500, 1000))] == [50]
-    assert stolen_rows((500, 1000), (510, 2000)) == stolen_rows((0, 0), (0, 0)) == []
+    assert "for 50% of the time" in steal_warning((0, 0), (500, 1000))
+    assert steal_warning((500, 1000), (510, 2000)) == steal_warning((0, 0), (0, 0)) == ""

@@ -51,12 +51,12 @@ def host_ticks(stat: Path = Path("/proc/stat")) -> tuple[int, int]:
     return rest[-1], user + nice + system + sum(rest)
 
 
-def stolen_rows(before: tuple[int, int], after: tuple[int, int]) -> list[Row]:
-    """A warning, if that was enough to spoil a stage's times."""
+def steal_warning(before: tuple[int, int], after: tuple[int, int]) -> str:
+    """For a title, if that was enough to spoil a stage's times."""
     stolen, wanted = np.subtract(after, before).tolist()
     if stolen <= _NOTABLE_STEAL * wanted + 1:
-        return []
-    return [row("UNRELIABLE: the host withheld the cores for", 100 * stolen / wanted, "%")]
+        return ""
+    return f" (UNRELIABLE: the host withheld the cores for {stolen / wanted:.0%} of the time)"
 
 
 def cpu_seconds(work: Callable[[], object], repeats: int) -> float:

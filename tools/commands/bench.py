@@ -70,7 +70,7 @@ def run(arguments: argparse.Namespace) -> None:
     limit_threads(1)
     from ...configs import load_settings
     from ...stream.storage.results import prepare_output
-    from ..bench.timing import Bench, host_ticks, machine, stolen_rows
+    from ..bench.timing import Bench, host_ticks, machine, steal_warning
 
     settings = load_settings(arguments.config)
     _choose_device(arguments.device)
@@ -97,8 +97,8 @@ def run(arguments: argparse.Namespace) -> None:
         for stage in dict.fromkeys(arguments.stages or (["device"] if arguments.device else usual)):
             (module, function), title = STAGES[stage][0].split("."), STAGES[stage][1]
             measure = getattr(importlib.import_module(f"..bench.{module}", __package__), function)
-            before = host_ticks()
-            tables.append(Table(title, [*measure(bench), *stolen_rows(before, host_ticks())]))
+            before, rows = host_ticks(), measure(bench)
+            tables.append(Table(title + steal_warning(before, host_ticks()), rows))
             print(tables[-1].markdown(), flush=True)
             if arguments.out:
                 _write(arguments.out, tables)
