@@ -1,7 +1,7 @@
 """An update's files for other tools. They are made after the alert, so as not to delay it."""
 
+import json
 from collections.abc import Callable
-from typing import Any
 
 import structlog
 
@@ -27,16 +27,12 @@ def prepare(settings: Settings) -> None:
 
 
 def extra_files(
-    parcel: Parcel,
-    summary: dict[str, Any],
-    update: Update | None,
-    sequel: Sequel,
-    settings: Settings,
+    parcel: Parcel, update: Update | None, sequel: Sequel, settings: Settings
 ) -> dict[str, bytes]:
     """``update`` is None after a restart, which loses the strain."""
     makers: list[Callable[[], dict[str, bytes]]] = [sequel.files]
     if results.SAMPLES in parcel.files:
-        makers.append(lambda: _unweighted(parcel, summary))
+        makers.append(lambda: _unweighted(parcel))
     if update is not None and update.alert_type in _WITH_COINC[settings.alerts.coinc_xml]:
         makers.append(lambda: _coinc(update))
     files: dict[str, bytes] = {}
@@ -48,7 +44,8 @@ def extra_files(
     return files
 
 
-def _unweighted(parcel: Parcel, summary: dict[str, Any]) -> dict[str, bytes]:
+def _unweighted(parcel: Parcel) -> dict[str, bytes]:
+    summary = json.loads(parcel.summary)
     samples = equal_weight(read_parquet(parcel.files[results.SAMPLES]), summary["n_effective"])
     files = {results.EQUAL_WEIGHT_SAMPLES: samples_text(samples)}
     if summary["alert_type"] != "EARLYWARNING":

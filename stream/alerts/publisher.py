@@ -10,7 +10,7 @@ import queue
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -30,6 +30,7 @@ from .parcel import ALERT, avro_schema, wrap
 
 log = structlog.get_logger()
 OnUpdate = Callable[[dict[str, Any], Update], None]
+_IDLE_S = 0.05
 _RETRY_S = 2.0
 _FOLDER_WAITS_S = 5.0
 """After this long without an acknowledgement, the folder is written with no latency in it."""
@@ -51,6 +52,7 @@ class _Entry:
     arrived_s: float | None = None
     planning: Future[Sequel] | None = None
     sequel: Sequel | None = None
+    extra_files: Future[dict[str, bytes]] | None = None
     written: bool = False
 
     @property
@@ -74,6 +76,9 @@ class Publisher:
         avro_schema()
         extras.prepare(settings)
         self._planner = Planner(settings.followup, self._out)
+        # A final alert's extra files take most of a second, which no other alert should wait.
+        self._extras = ThreadPoolExecutor(1, thread_name_prefix="extras")
+        self._has_news = threading.Event()
         self._courier = Courier(settings, metrics)
         self._updates: queue.Queue[Update] = queue.Queue()
         self._entries = [
@@ -88,6 +93,7 @@ class Publisher:
 
     def publish(self, update: Update) -> None:
         self._updates.put(update)
+        self._has_news.set()
 
     @property
     def pending(self) -> int:
@@ -116,11 +122,13 @@ class Publisher:
         self._give_up_at_s = min(self._give_up_at_s, time.monotonic() + timeout_s)
         self._thread.join()
         self._planner.close()
+        self._extras.shutdown(cancel_futures=True)
         self._courier.close()
 
     def _run(self) -> None:
         while self._updates.unfinished_tasks or not self._is_time_to_stop():
-            self._accept(self._idle_s)
+            self._wait_for_news()
+            self._accept()
             self._courier.work()
             for entry in self._entries:
                 self._time(entry)
@@ -136,19 +144,19 @@ class Publisher:
         for entry in self._entries:
             self._save_remainder(entry)
 
-    @property
-    def _idle_s(self) -> float:
-        if any(entry.delivery.unacknowledged for entry in self._entries):
-            return 0.0  # the courier waits
-        return 0.002 if any(entry.sequel is None for entry in self._entries) else 0.05
+    def _wait_for_news(self) -> None:
+        courier_waits = any(entry.delivery.unacknowledged for entry in self._entries)
+        if self._updates.empty() and not courier_waits:
+            self._has_news.wait(_IDLE_S)
+        self._has_news.clear()
 
     def _is_time_to_stop(self) -> bool:
         closing = self._give_up_at_s < float("inf")
         return closing and (not self._entries or time.monotonic() > self._give_up_at_s)
 
-    def _accept(self, timeout_s: float) -> None:
+    def _accept(self) -> None:
         try:
-            update = self._updates.get(timeout=timeout_s)
+            update = self._updates.get_nowait()
         except queue.Empty:
             return
         try:
@@ -187,6 +195,7 @@ class Publisher:
                 return
             sky_map = parcel.files.get(results.SKY_MAP)
             entry.planning = self._planner.submit(parcel.files[ALERT], parcel.summary, sky_map)
+            entry.planning.add_done_callback(lambda _: self._has_news.set())
         if not entry.planning.done():
             return
         entry.sequel = sequel = entry.planning.result()
@@ -208,8 +217,16 @@ class Publisher:
     def _write(self, entry: _Entry) -> None:
         if entry.written or entry.sequel is None or time.monotonic() < entry.write_at_s:
             return
-        sequel = entry.sequel
-        parcel, summary = entry.delivery.parcel, json.loads(entry.delivery.parcel.summary)
+        parcel = entry.delivery.parcel
+        if entry.extra_files is None:
+            entry.extra_files = self._extras.submit(
+                extras.extra_files, parcel, entry.update, entry.sequel, self._settings
+            )
+            entry.extra_files.add_done_callback(lambda _: self._has_news.set())
+        first_in_line = next(each for each in self._entries if each.extra_files is not None)
+        if entry is not first_in_line or not entry.extra_files.done():
+            return
+        files, summary = entry.extra_files.result() | parcel.files, json.loads(parcel.summary)
         if "seconds" in summary:
             summary["seconds"]["latency"] = entry.latency_s
             if entry.delivery.expired:
@@ -220,12 +237,10 @@ class Publisher:
 
         def write() -> None:
             if not results.update_folder(*where).exists():
-                files = extras.extra_files(parcel, summary, entry.update, sequel, self._settings)
-                files |= parcel.files | {results.SUMMARY: results.json_bytes(summary)}
-                results.write_files(*where, files)
+                results.write_files(*where, files | {results.SUMMARY: results.json_bytes(summary)})
 
         entry.written = self._on_disk("write an update's folder", write)
-        entry.write_at_s = time.monotonic() + _RETRY_S
+        entry.write_at_s, entry.extra_files = time.monotonic() + _RETRY_S, None
         self._courier.release(entry.delivery)
         if entry.written and (update := entry.update) is not None:
             entry.update = None

@@ -31,7 +31,7 @@ from chirpwatch.core.inference.skymap.sky import sky_map_of
 from chirpwatch.core.pointing.sky import vectors_of
 from chirpwatch.core.simulation import noise_curve, whitened_snapshot
 from chirpwatch.core.sources.priors import Prior
-from chirpwatch.stream.alerts import courier
+from chirpwatch.stream.alerts import courier, extras
 from chirpwatch.stream.alerts.publisher import Publisher
 from chirpwatch.stream.events.candidate import Candidate, FalseAlarmRate, Tick, Update
 from chirpwatch.stream.followup import planner
@@ -143,6 +143,31 @@ def test_a_slow_or_failing_plan_holds_up_no_alert(settings, monkeypatch):
         rig.wait_until(lambda: not publisher.pending)
     assert rig.kinds(settings.daemon.out) == ["EARLYWARNING", "PRELIMINARY"]
     assert len(read(settings, settings.followup.voevent_topic, 2)) == 2
+
+
+def test_slow_files_for_other_tools_hold_up_no_later_alert_or_plan(settings, monkeypatch):
+    begun, release = threading.Event(), threading.Event()
+
+    def slow(*_):
+        begun.set()
+        release.wait(90)
+        return b"made"
+
+    monkeypatch.setattr(extras, "coinc_xml", slow)
+    settings = replace(settings, alerts=replace(settings.alerts, coinc_xml="final"))
+    with publishing(settings) as publisher:
+        try:
+            publisher.publish(update(1, "PRELIMINARY"))
+            assert begun.wait(60)
+            publisher.publish(update(2, "UPDATE"))
+            assert len(read(settings, settings.alerts.json_topic, 2)) == 2
+            assert len(read(settings, settings.followup.topic, 2)) == 2
+            assert rig.kinds(settings.daemon.out) == []
+        finally:
+            release.set()
+        rig.wait_until(lambda: not publisher.pending)
+    assert rig.kinds(settings.daemon.out) == ["PRELIMINARY", "UPDATE"]
+    assert next(settings.daemon.out.glob("*/001/coinc.xml")).read_bytes() == b"made"
 
 
 def test_a_broker_may_deny_the_topics_that_nobody_asked_for(settings, monkeypatch):
