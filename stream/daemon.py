@@ -141,7 +141,7 @@ class Daemon(Node):
             except Refusal as refusal:
                 self.watch.refused(refusal)
         self._follower.pump()
-        # An event has a dozen, and all at once would hold up the next second of strain.
+        # An event has a dozen settlements, which together would hold up the next second.
         if not self._options.lossless and (first := self._follower.take_one_settlement()):
             self._scanning.settle(first)
             self._wake.set()

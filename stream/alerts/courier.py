@@ -186,7 +186,10 @@ class Courier:
         self._recall()
         self._producer = self._connect()
         for delivery in self._deliveries:
-            delivery.send_at_s = dict.fromkeys(delivery.unacknowledged, 0.0)
+            delivery.send_at_s = {
+                index: math.inf if delivery.send_at_s.get(index) == math.inf else 0.0
+                for index in delivery.unacknowledged
+            }
 
     def _recall(self) -> None:
         with contextlib.suppress(KafkaException, SystemError):

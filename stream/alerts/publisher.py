@@ -76,7 +76,7 @@ class Publisher:
         avro_schema()
         extras.prepare(settings)
         self._planner = Planner(settings.followup, self._out)
-        # A final alert's extra files take most of a second, which no other alert should wait.
+        # A final alert's extra files take most of a second, and no alert should wait for them.
         self._extras = ThreadPoolExecutor(1, thread_name_prefix="extras")
         self._has_news = threading.Event()
         self._courier = Courier(settings, metrics)
@@ -142,6 +142,9 @@ class Publisher:
             self._entries = [entry for entry in self._entries if not entry.is_done]
             self._metrics.outbox.set(len(self._entries))
         for entry in self._entries:
+            if entry.extra_files is not None:  # a restart could not make coinc.xml again
+                entry.extra_files.result()
+                self._write(entry)
             self._save_remainder(entry)
 
     def _wait_for_news(self) -> None:
@@ -223,8 +226,7 @@ class Publisher:
                 extras.extra_files, parcel, entry.update, entry.sequel, self._settings
             )
             entry.extra_files.add_done_callback(lambda _: self._has_news.set())
-        first_in_line = next(each for each in self._entries if each.extra_files is not None)
-        if entry is not first_in_line or not entry.extra_files.done():
+        if not entry.extra_files.done() or self._is_behind_another(entry):
             return
         files, summary = entry.extra_files.result() | parcel.files, json.loads(parcel.summary)
         if "seconds" in summary:
@@ -240,14 +242,21 @@ class Publisher:
                 results.write_files(*where, files | {results.SUMMARY: results.json_bytes(summary)})
 
         entry.written = self._on_disk("write an update's folder", write)
-        entry.write_at_s, entry.extra_files = time.monotonic() + _RETRY_S, None
+        entry.write_at_s = time.monotonic() + _RETRY_S
         self._courier.release(entry.delivery)
-        if entry.written and (update := entry.update) is not None:
-            entry.update = None
+        if not entry.written:
+            return
+        update, entry.update, entry.extra_files = entry.update, None, None
+        if update is not None:
             try:
                 self._on_update(summary, update)
             except Exception:  # showing an update matters less than delivering the next
                 log.exception("cannot show an update")
+
+    def _is_behind_another(self, entry: _Entry) -> bool:
+        """Folders appear in order, but one that has to be retried holds up no other."""
+        earlier = self._entries[: self._entries.index(entry)]
+        return any(each.extra_files and each.write_at_s <= time.monotonic() for each in earlier)
 
     def _on_disk(self, what: str, action: Callable[[], object]) -> bool:
         try:

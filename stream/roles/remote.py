@@ -123,7 +123,8 @@ class Remote:
             for name, (own_name, worker, begun_s) in list(self._jobs.items()):
                 if worker not in living or time.monotonic() - begun_s > timeout_s:
                     del self._jobs[name]
-                    self._answers.append(Answer(own_name, failure="its worker has gone silent"))
+                    failure = "its worker has gone silent"
+                    self._answers.append(Answer(own_name, failure=failure, worker_lost=True))
             answers, self._answers = self._answers, []
         return answers
 

@@ -186,3 +186,16 @@ def test_a_broker_that_tells_permissions_is_believed(permitted, trouble, granted
     )
     found = access.access_to(admin, "t", "write")
     assert (bool(found.trouble), found.granted) == (trouble, granted)
+
+
+def test_a_held_message_stays_held_when_the_producer_is_replaced(mock):
+    with contextlib.closing(courier.Courier(mock.settings, Metrics())) as own:
+        delivery = own.add(wrap(update(1, "PRELIMINARY"), mock.settings), is_resent=False)
+        held = len(delivery.parcel.messages)
+        notice = replace(delivery.parcel.messages[0], topic=mock.settings.followup.voevent_topic)
+        own.extend(delivery, notice, is_held=True)
+        own._replace_producer()
+        rig.wait_until(lambda: own.work() or delivery.unacknowledged <= {held})
+        assert delivery.unacknowledged == {held} and held not in delivery.sent_before
+        own.release(delivery)
+        rig.wait_until(lambda: own.work() or not delivery.unacknowledged)

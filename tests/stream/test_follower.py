@@ -14,6 +14,8 @@ from test_events import SETTINGS, T0, follow, quick_in_one_class, tick_at, with_
 from chirpwatch.core.inference.result import Request
 from chirpwatch.stream.events.follower import Follower
 from chirpwatch.stream.events.tracker import Tracker
+from chirpwatch.stream.monitor.watch import Watch
+from chirpwatch.stream.roles.remote import Remote
 from chirpwatch.stream.workers.jobs import Answer, Job
 from chirpwatch.stream.workers.local import LocalWorker
 from chirpwatch.stream.workers.spare import setup_for
@@ -160,6 +162,20 @@ def test_a_worker_process_gives_way_only_in_a_job_that_can_wait():
             worker.submit(replace(job, can_wait=can_wait))
             (answer,) = rig.wait_until(lambda: worker.interrupt() or worker.answers())
             assert (answer.gave_way, answer.posterior is None) == (can_wait, can_wait)
+
+
+@pytest.mark.parametrize("is_remote", [False, True])
+def test_a_job_whose_worker_falls_silent_is_answered_as_lost(is_remote, broker, prefix, tmp_path):
+    if is_remote:
+        workers = Remote(rig.settings_for(broker, prefix, tmp_path), Watch(), threading.Event())
+    else:
+        command = stand_ins.worker_command([MERGER], seconds=60)
+        workers = LocalWorker(setup_for(SETTINGS), 1, 0.2, threading.Event(), command)
+    with closing(workers):
+        rig.wait_until(lambda: workers.wait_ready(0.1))
+        workers.submit(Job("job", tick_at(1).snapshot, Request((MERGER.guess,))))
+        (answer,) = rig.wait_until(workers.answers)
+    assert (answer.name, answer.worker_lost) == ("job", True)
 
 
 def test_at_full_speed_the_scan_hears_a_verdict_at_the_same_second_however_slow_the_worker():

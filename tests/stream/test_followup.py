@@ -170,6 +170,15 @@ def test_slow_files_for_other_tools_hold_up_no_later_alert_or_plan(settings, mon
     assert next(settings.daemon.out.glob("*/001/coinc.xml")).read_bytes() == b"made"
 
 
+def test_files_that_are_being_made_are_kept_when_the_publisher_stops(settings, monkeypatch):
+    begun = threading.Event()
+    monkeypatch.setattr(extras, "coinc_xml", lambda *_: begun.set() or time.sleep(0.5) or b"made")
+    with publishing(replace(settings, alerts=replace(settings.alerts, coinc_xml="final"))) as own:
+        own.publish(update(1, "PRELIMINARY"))
+        assert begun.wait(60)
+    assert next(settings.daemon.out.glob("*/001/coinc.xml")).read_bytes() == b"made"
+
+
 def test_a_broker_may_deny_the_topics_that_nobody_asked_for(settings, monkeypatch):
     real = courier.produce
 
