@@ -88,9 +88,10 @@ def test_ranks_with_a_second_harmonic_are_not_judged_by_a_histogram_without(scen
     old = version_1_state((29, 32)) | {"format_version": np.array(2), "bank": owners}
     old |= {"owners": owners, "names": np.array(["768 H1L1"] * 3)}
     scanner.restore(old | {"false_alarms": np.zeros((0, 3)), "holds": np.array("[]")})
-    found = [each for each in scanner.process(scene().at(0), 1) if each.includes_merger]
-    behind_s = {each.source_class: each.background_s for each in found}
-    assert behind_s == {"bns": 24_000, "bns-high-spin": 24_000, "nsbh": 0}
+    # In any one second, all of a class's peaks may be repeats of another's.
+    found = [each for _, each in scene().scan(scanner, range(4)) if each.includes_merger]
+    behind_s = {(each.source_class, each.background_s) for each in found}
+    assert behind_s == {("bns", 24_000), ("bns-high-spin", 24_000), ("nsbh", 0)}
 
 
 def test_other_banks_add_no_trigger_to_a_loud_plain_merger(scene):
