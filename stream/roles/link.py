@@ -42,6 +42,8 @@ class Heartbeat:
 
     worker: str
     partition: int | None
+    has_work: bool = True
+    """Whether it holds a job, or part of one has come since the last heartbeat."""
 
 
 _CLASSES = classes_within(Job, Answer, Report, Heartbeat, Settlement)

@@ -6,7 +6,7 @@ import uuid
 from collections import deque
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from ...configs import Settings
 from ...core.scan import Trigger
@@ -28,6 +28,16 @@ _SILENT_WORKER_S = 4.0
 _MAX_WAITING_REPORTS = 10_000
 
 
+@dataclass
+class _HandedOut:
+    name: str
+    """The tracker's. Each attempt has another on the wire."""
+    worker: str
+    begun_s: float
+    worked_on_s: float
+    """When its worker last said that it had work."""
+
+
 class Remote:
     """Hears scanners and workers on a thread, and is both a ``Scan`` and the ``Workers``."""
 
@@ -38,7 +48,7 @@ class Remote:
         self._reports: deque[Report] = deque(maxlen=_MAX_WAITING_REPORTS)
         self._latest: dict[int, Report] = {}
         self._workers: dict[str, tuple[int, float]] = {}
-        self._jobs: dict[str, tuple[str, str, float]] = {}
+        self._jobs: dict[str, _HandedOut] = {}
         self._answers: list[Answer] = []
         self._last_to_fail: str | None = None
         self._closing = threading.Event()
@@ -105,10 +115,10 @@ class Remote:
         return bool(self._free())
 
     def submit(self, job: Job) -> None:
-        free, name = self._free(), uuid.uuid4().hex
+        free, name, now_s = self._free(), uuid.uuid4().hex, time.monotonic()
         with self._changed:
             worker = min(free, key=lambda each: each == self._last_to_fail, default="")
-            self._jobs[name] = (job.name, worker, time.monotonic())
+            self._jobs[name] = _HandedOut(job.name, worker, now_s, now_s)
         if free:
             self._link.send(
                 self._settings.roles.topic("jobs"), replace(job, name=name), free[worker]
@@ -118,13 +128,17 @@ class Remote:
         """A job on another node runs to its end. The next goes to another worker."""
 
     def answers(self) -> list[Answer]:
-        living, timeout_s = self._living(), self._settings.daemon.worker_timeout_s
         with self._changed:
-            for name, (own_name, worker, begun_s) in list(self._jobs.items()):
-                if worker not in living or time.monotonic() - begun_s > timeout_s:
-                    del self._jobs[name]
+            living, timeout_s = self._living(), self._settings.daemon.worker_timeout_s
+            for name, job in list(self._jobs.items()):
+                if job.worker not in living or time.monotonic() - job.begun_s > timeout_s:
                     failure = "its worker has gone silent"
-                    self._answers.append(Answer(own_name, failure=failure, worker_lost=True))
+                elif self._workers[job.worker][1] - job.worked_on_s > _SILENT_WORKER_S:
+                    failure = "its worker is idle, so the broker has lost the job or its answer"
+                else:
+                    continue
+                del self._jobs[name]
+                self._answers.append(Answer(job.name, failure=failure, worker_lost=True))
             answers, self._answers = self._answers, []
         return answers
 
@@ -147,7 +161,7 @@ class Remote:
 
     def _free(self) -> dict[str, int]:
         with self._changed:
-            busy = {worker for _, worker, _ in self._jobs.values()}
+            busy = {job.worker for job in self._jobs.values()}
             return {name: at for name, at in self._living().items() if name not in busy}
 
     def _hear(self, reader: TopicReader) -> None:
@@ -165,10 +179,13 @@ class Remote:
                 self._reports.append(value)
         elif isinstance(value, Heartbeat) and value.partition is not None:
             self._workers[value.worker] = (value.partition, time.monotonic())
+            for job in self._jobs.values():
+                if value.has_work and job.worker == value.worker:
+                    job.worked_on_s = time.monotonic()
         elif isinstance(value, Heartbeat):
             self._workers.pop(value.worker, None)
         elif isinstance(value, Answer) and value.name in self._jobs:
-            own_name, worker, _ = self._jobs.pop(value.name)
-            self._answers.append(replace(value, name=own_name))
-            self._last_to_fail = worker if value.failure else self._last_to_fail
+            job = self._jobs.pop(value.name)
+            self._answers.append(replace(value, name=job.name))
+            self._last_to_fail = job.worker if value.failure else self._last_to_fail
             self._wake.set()

@@ -33,9 +33,10 @@ class WorkerNode(Node):
     def run(self) -> None:
         name, topic = uuid.uuid4().hex, self._settings.roles.topic("answers")
         waiting: deque[Job] = deque(maxlen=_MAX_WAITING_JOBS)
-        beat_at_s = 0.0
+        beat_at_s, has_received = 0.0, False
         while not self._stopping:
             for message in self._seat.poll(0.02):
+                has_received = True
                 if isinstance(job := self._link.receive(message), Job):
                     waiting.append(job)
             for answer in self._worker.answers():
@@ -50,4 +51,5 @@ class WorkerNode(Node):
             self.watch.beat(None if available else "no engine, or no partition of the jobs")
             if available and time.monotonic() > beat_at_s:
                 beat_at_s = time.monotonic() + _HEARTBEAT_S
-                self._link.send(topic, Heartbeat(name, self._seat.mine[0]))
+                has_work, has_received = has_received or not self._worker.idle, False
+                self._link.send(topic, Heartbeat(name, self._seat.mine[0], has_work))

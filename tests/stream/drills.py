@@ -23,7 +23,8 @@ from chirpwatch.core.conditioning import ConditioningSettings
 from chirpwatch.core.simulation import MockStream, noise_curve, optimal_snr
 from chirpwatch.core.sources.priors import Prior
 from chirpwatch.stream.kafka import StrainProducer
-from chirpwatch.stream.kafka.clients import make_producer, produce
+from chirpwatch.stream.kafka.clients import MAX_PUBLISHED_BYTES, make_producer, produce
+from chirpwatch.stream.roles import link
 from chirpwatch.stream.roles.node import Options
 from chirpwatch.stream.roles.scanner import ScannerNode, split
 from chirpwatch.stream.roles.worker import WorkerNode
@@ -244,7 +245,17 @@ def test_roles_find_what_one_process_finds_also_after_a_scanner_dies(
     assert_these_events_and_no_other(out, sources)
 
 
-def test_a_loud_merger_at_the_border_of_two_shares_is_one_event(broker, prefix, tmp_path):
+def test_a_loud_merger_at_the_border_of_two_shares_is_one_event(
+    broker, prefix, tmp_path, monkeypatch
+):
+    def paced(producer, message, **options):
+        """The embedded broker keeps 5 MiB, less than some answers, so their reader must keep up."""
+        produce(producer, message, **options)
+        if message.topic.endswith("answers") and len(message.value) == MAX_PUBLISHED_BYTES:
+            producer.flush()
+            time.sleep(0.05)
+
+    monkeypatch.setattr(link, "produce", paced)
     borders = [share.chirp_masses[1] for share in split(Settings(), 4)[:-1]]
     sources = sources_at([100, 170, 230], snr=60, masses=borders, width=1e-6)
     seconds, out = strain(sources, 238), tmp_path / "out"

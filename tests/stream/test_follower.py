@@ -11,11 +11,13 @@ import stand_ins
 from stand_ins import Engine, Merger, Scanner
 from test_events import SETTINGS, T0, follow, quick_in_one_class, tick_at, with_answers
 
+from chirpwatch.configs.service import RoleSettings
 from chirpwatch.core.inference.result import Request
 from chirpwatch.stream.events.follower import Follower
 from chirpwatch.stream.events.tracker import Tracker
 from chirpwatch.stream.monitor.watch import Watch
 from chirpwatch.stream.roles.remote import Remote
+from chirpwatch.stream.roles.worker import WorkerNode
 from chirpwatch.stream.workers.jobs import Answer, Job
 from chirpwatch.stream.workers.local import LocalWorker
 from chirpwatch.stream.workers.spare import setup_for
@@ -176,6 +178,28 @@ def test_a_job_whose_worker_falls_silent_is_answered_as_lost(is_remote, broker, 
         workers.submit(Job("job", tick_at(1).snapshot, Request((MERGER.guess,))))
         (answer,) = rig.wait_until(workers.answers)
     assert (answer.name, answer.worker_lost) == ("job", True)
+
+
+def test_a_job_that_the_broker_loses_is_missed_soon_and_a_slow_one_is_waited_for(
+    broker, prefix, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(RoleSettings, "granted_session_s", rig.SESSION_S)
+    roles = RoleSettings("worker", f"{prefix}.internal")
+    settings = replace(rig.settings_for(broker, prefix, tmp_path), roles=roles)
+    job = Job("job", tick_at(1).snapshot, Request((MERGER.guess,)))
+    with (
+        rig.running(settings, rig.options_for([MERGER], seconds=5), WorkerNode),
+        closing(Remote(settings, Watch(), threading.Event())) as workers,
+    ):
+        rig.wait_until(lambda: workers.idle)
+        with monkeypatch.context() as lossy:
+            lossy.setattr(workers._link, "send", lambda *_: None)
+            workers.submit(job)
+        (lost,) = rig.wait_until(workers.answers)
+        workers.submit(job)
+        (slow,) = rig.wait_until(workers.answers)
+    assert lost.worker_lost and "has lost the job" in lost.failure
+    assert slow.failure is None and slow.posterior is not None
 
 
 def test_at_full_speed_the_scan_hears_a_verdict_at_the_same_second_however_slow_the_worker():
