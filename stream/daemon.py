@@ -65,6 +65,7 @@ class Daemon(Node):
                 self._advance(step)
                 continue
             self._await_scan()
+            self._add_late_triggers()
             if self._has_paused():
                 self._add_last_tick()
             if self._owes_nothing():
@@ -196,6 +197,15 @@ class Daemon(Node):
         scan, self._scan_ahead = self._scan_ahead, None
         if scan is not None:
             self._follower.add(scan.result())
+
+    def _add_late_triggers(self) -> None:
+        """What a scanner on another node reports late must not wait for more strain."""
+        tick = self._follower.tracker.newest_tick
+        if tick is None or not isinstance(self._workers, Remote):
+            return
+        if triggers := self._workers.take_triggers(tick.snapshot):
+            self.watch.triggered(tick := replace(tick, triggers=tuple(triggers)))
+            self._follower.add(tick)
 
     def _owes_nothing(self) -> bool:
         follower = self._follower

@@ -44,6 +44,10 @@ class Tracker:
         return len(self._tasks)
 
     @property
+    def newest_tick(self) -> Tick | None:
+        return self._roster.tick
+
+    @property
     def has_unpublished_candidates(self) -> bool:
         """Whether a crash now would forget something that may yet become an alert."""
         candidates = (each.candidate for each in self._roster)

@@ -110,6 +110,12 @@ class Watch:
 
     def scanned(self, tick: Tick, loudest_snr: Mapping[float, float], seconds: float) -> None:
         self.metrics.stride.observe(seconds)
+        self.triggered(tick)
+        with self._lock:
+            loudest = float(max(loudest_snr.values(), default=0.0))
+            self._scan.append({"gps": tick.snapshot.end_gps, "snr": loudest})
+
+    def triggered(self, tick: Tick) -> None:
         for trigger in tick.triggers or ():
             self.metrics.triggers.inc()
             log.info(
@@ -120,9 +126,6 @@ class Watch:
                 snr=round(trigger.snr, 1),
                 far_hz=float(f"{trigger.far_hz:.2g}"),
             )
-        with self._lock:
-            loudest = float(max(loudest_snr.values(), default=0.0))
-            self._scan.append({"gps": tick.snapshot.end_gps, "snr": loudest})
 
     def published(self, summary: dict[str, Any], update: Update) -> None:
         self.metrics.alerts.labels(update.alert_type).inc()

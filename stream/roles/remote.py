@@ -65,7 +65,7 @@ class Remote:
             thread.start()
 
     def process(self, snapshot: Snapshot) -> list[Trigger]:
-        """The triggers from data up to the snapshot's end. Late ones come with a later snapshot."""
+        """The triggers from data up to the snapshot's end, unless their scanner is late."""
         return [trigger for triggers in self.stages(snapshot) for trigger in triggers]
 
     def stages(self, snapshot: Snapshot, pool: object = None) -> Iterator[list[Trigger]]:
@@ -78,14 +78,19 @@ class Remote:
                     self._changed.wait(_LOOK_UP_S)
                 is_done = self._all_reached(end_ns) or time.monotonic() > give_up_at_s
                 heard = self._all_reached(end_ns - _SILENT_SHARE_NS)
-                due = [report for report in self._reports if report.end_ns <= end_ns]
-                for report in due:
-                    self._reports.remove(report)
-            triggers = (trigger for report in due for trigger in report.triggers)
-            yield [each for each in triggers if each.guess.merger_time_gps > snapshot.start_gps]
+            yield self.take_triggers(snapshot)
         self._watch.note("shares", None if heard else "part of the chirp-mass range has no scanner")
         for topic, access in dict(self._probe.access).items():
             self._watch.note(topic, access.trouble and f"cannot write to {topic}: {access.trouble}")
+
+    def take_triggers(self, snapshot: Snapshot) -> list[Trigger]:
+        """Those that have been reported from data up to its end, and not yet taken."""
+        with self._changed:
+            due = [report for report in self._reports if report.end_ns <= snapshot.end_ns]
+            for report in due:
+                self._reports.remove(report)
+        triggers = (trigger for report in due for trigger in report.triggers)
+        return [each for each in triggers if each.guess.merger_time_gps > snapshot.start_gps]
 
     @property
     def loudest_snr(self) -> dict[float, float]:
@@ -177,6 +182,7 @@ class Remote:
             self._latest[value.share] = value
             if value.triggers:
                 self._reports.append(value)
+                self._wake.set()
         elif isinstance(value, Heartbeat) and value.partition is not None:
             self._workers[value.worker] = (value.partition, time.monotonic())
             for job in self._jobs.values():

@@ -14,6 +14,7 @@ from stand_ins import Merger
 
 from chirpwatch.configs import Settings, load_settings
 from chirpwatch.configs.service import RoleSettings
+from chirpwatch.core.scan import Trigger
 from chirpwatch.core.sources.classes import BNS
 from chirpwatch.core.sources.priors import Prior
 from chirpwatch.stream.kafka import StrainProducer
@@ -99,6 +100,30 @@ def test_roles_find_every_merger_also_after_a_scanner_is_killed(
         rig.wait_until(lambda: all(share.settled == confirmed for share in shares))
     assert finals(out) == [merger.gps for merger in MERGERS]
     assert len({summary["event_id"] for summary in rig.summaries(out)}) == 4
+
+
+def test_a_trigger_that_comes_after_the_stream_has_stopped_is_followed(
+    broker, prefix, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(RoleSettings, "granted_session_s", rig.SESSION_S)
+    merger, options = MERGERS[0], rig.options_for(MERGERS)
+
+    def settings(role):
+        own = rig.settings_for(broker, prefix, tmp_path / role)
+        return replace(own, roles=RoleSettings(role, f"{prefix}.internal"))
+
+    with (
+        rig.running(settings("worker"), options, WorkerNode),
+        rig.running(settings("coordinator"), options) as daemon,
+        contextlib.closing(Link(settings("scanner"), pytest.fail)) as scanner,
+    ):
+        topic, end_ns = f"{prefix}.internal.triggers", (rig.START_GPS + 10) * 10**9
+        scanner.send(topic, Report(0, 1, end_ns, (), 5.0))
+        rig.feed(StrainProducer(broker, daemon._settings.source), daemon, range(10))
+        rig.wait_until(lambda: (tick := daemon._follower.tracker.newest_tick) and tick.last)
+        found = (merger.guess, 1000.0, True, rig.DETECTORS, 20.0, {"H1": 20.0}, 20.0)
+        scanner.send(topic, Report(0, 1, end_ns, (Trigger(*found, 1e-10, "slides", 1e6),), 20.0))
+        assert rig.wait_until(lambda: finals(tmp_path / "coordinator")) == [merger.gps]
 
 
 def changed(value):
