@@ -60,9 +60,11 @@ def usual(problem):
 
 @pytest.mark.parametrize("kind", PROPOSERS)
 def test_every_proposal_gives_the_same_posterior_evidence_and_map(problem, usual, kind):
-    sampler = sampled(problem, [PROPOSERS[kind]()])
+    # So many that a quantile's scatter is a fifth of its tolerance: draws differ between CPUs.
+    wanted = 4 * WANTED
+    sampler = sampled(problem, [PROPOSERS[kind]()], wanted)
     proposal, draws = sampler.proposal, sampler.draws
-    assert draws.effective_sample_size >= WANTED
+    assert draws.effective_sample_size >= wanted
     assert draws.samples.keys() >= set(PARAMETER_NAMES) and len(draws.points) <= draws.count
     assert PRIOR.allows_masses(draws.samples["chirp_mass"], draws.samples["mass_ratio"]).all()
     assert draws.log_evidence == pytest.approx(usual.draws.log_evidence, abs=0.15)
